@@ -1,0 +1,233 @@
+"""The input layer: whatever a user hands over becomes clean float64 here, or a clear error."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from ._errors import NonFiniteError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a dense array or a CSR array
+Labels: TypeAlias = tuple[Any, ...] | None
+
+NO_BOUND = 1e20
+
+
+def _as_floats(value: Any, name: str) -> Array:
+    if value is None:
+        raise TypeError(f"{name} is None; it must be numbers.")
+    if sp.issparse(value):
+        value = value.toarray()
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex numbers are not supported")
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be real numbers in a regular shape: {error}") from None
+
+
+def _require_finite(values: Array, name: str) -> None:
+    if not np.isfinite(values).all():
+        found = "NaN" if np.isnan(values).any() else "infinity"
+        raise ValueError(f"{name} contains {found}; every entry must be finite.")
+
+
+def _flatten(values: Array, name: str, size: int | None) -> Array:
+    if values.ndim > 2 or (values.ndim == 2 and 1 not in values.shape):
+        raise ValueError(f"{name} must be a vector, but has shape {values.shape}.")
+    if size is not None and values.size != size:
+        raise ValueError(f"{name} has shape {values.shape}, but shape ({size},) is needed.")
+    return values.ravel()
+
+
+def as_vector(value: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:
+    """Return a fresh float64 vector from a list, a row, a column or a series."""
+    values = _flatten(_as_floats(value, name), name, size)
+    if finite:
+        _require_finite(values, name)
+    return values
+
+
+def as_matrix(value: Any, name: str, *, finite: bool = True) -> Matrix:
+    """Return a fresh float64 matrix: CSR if it came sparse, else dense. A vector is one row."""
+    if sp.issparse(value):
+        if np.iscomplexobj(value):
+            raise ValueError(f"{name} must be real numbers: complex numbers are not supported")
+        matrix = sp.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+    else:
+        matrix = np.atleast_2d(_as_floats(value, name))
+        if matrix.ndim > 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
+    if finite:
+        _require_finite(matrix.data if sp.issparse(matrix) else matrix, name)
+    return matrix
+
+
+def require_square(matrix: Matrix, name: str, dim: int) -> None:
+    """Raise unless ``matrix`` has one row and one column for each variable."""
+    if matrix.shape != (dim, dim):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but the feasible set has dimension {dim}, "
+            f"so shape ({dim}, {dim}) is needed."
+        )
+
+
+def as_bound(value: Any, name: str, missing: float) -> Array:
+    """Return a bound as a scalar or a vector, with ``None`` and 1e20 or more made infinite."""
+    if value is None:
+        return np.array(missing)
+    if not isinstance(value, numbers.Real) and not sp.issparse(value):
+        raw = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
+        if raw.dtype == object:
+            value = np.reshape(
+                np.array([missing if entry is None else entry for entry in raw.flat], dtype=object), raw.shape
+            )
+    values = _as_floats(value, name)
+    if np.isnan(values).any():
+        raise ValueError(f"{name} contains NaN; write None or inf for no bound.")
+    # The margin admits 1e20 that was stored in single precision.
+    values = np.where(np.abs(values) >= NO_BOUND * (1 - 1e-7), np.copysign(np.inf, values), values)
+    return _flatten(values, name, None) if values.ndim else values
+
+
+def as_number(value: Any, name: str, *, positive: bool = False, finite: bool = True) -> float:
+    """Return a number that is at least 0, or above it if ``positive``. NaN and booleans are refused."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not (number > 0 if positive else number >= 0) or (finite and number == np.inf):
+        raise ValueError(f"{name} must be a finite number {'>' if positive else '>='} 0, not {value!r}.")
+    return number
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number that is at least ``least``. A float such as 1e6 is accepted."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
+    if not whole or value < least:
+        raise ValueError(f"{name} must be a whole number >= {least}, not {value!r}.")
+    return int(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """Return a boolean, refusing strings and other things that merely look true."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def read_only(value: Any) -> Any:
+    """Return a view of a dense array, or a copy of a sparse one, that cannot change the original."""
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value.copy() if sp.issparse(value) else value
+
+
+def axis_labels(value: Any, axis: int) -> Labels:
+    """Return the labels along an axis of a pandas object. The default 0, 1, 2, ... is no labelling."""
+    axes = getattr(value, "axes", None)
+    if not isinstance(axes, list) or axis >= len(axes):
+        return None
+    index = axes[axis]
+    if type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1):
+        return None
+    return tuple(index)
+
+
+def vector_labels(value: Any) -> Labels:
+    """Return the labels of a series, or of a table with one row or one column."""
+    shape = getattr(value, "shape", ())
+    return axis_labels(value, 1 if len(shape) == 2 and shape[1] > 1 else 0)
+
+
+def agree(labelled: dict[str, Labels]) -> Labels:
+    """Return the labels that the named inputs share, or raise if two of them differ."""
+    present = [(name, labels) for name, labels in labelled.items() if labels is not None]
+    for name, labels in present[1:]:
+        for position, (ours, theirs) in enumerate(zip(present[0][1], labels)):
+            if ours != theirs:
+                raise ValueError(
+                    f"The labels of {present[0][0]} and {name} disagree: at position {position} they are "
+                    f"{ours!r} and {theirs!r}. Reindex one of them, or pass .to_numpy() to match by position."
+                )
+    return present[0][1] if present else None
+
+
+def affine_labels(matrices: dict[str, Any], q: Any, variables: Labels) -> Labels:
+    """Check the labels of square matrices, of q and of the set; return those of the variables."""
+    rows = agree(
+        {f"the rows of {k}": axis_labels(m, 0) for k, m in matrices.items()} | {"q": vector_labels(q)}
+    )
+    columns = agree(
+        {f"the columns of {k}": axis_labels(m, 1) for k, m in matrices.items()} | {"the set": variables}
+    )
+    # Equations may have names of their own, but only a labelled matrix can say how they pair off.
+    paired = any(axis_labels(m, 0) and axis_labels(m, 1) for m in matrices.values())
+    if paired and rows and columns and not set(rows) & set(columns):
+        return columns
+    return agree({"the rows": rows, "the variables": columns})
+
+
+def show_point(x: Array) -> str:
+    """Format a point for a message."""
+    return np.array2string(x, precision=6, threshold=8, edgeitems=3, separator=", ", max_line_width=200)
+
+
+class UserFunction:
+    """A user's callable, which is handed copies and whose answers are checked and copied.
+
+    ``shape`` is that of the answer: ``()`` for a number, or that of a vector or a matrix.
+    """
+
+    def __init__(self, function: Any, name: str, shape: tuple[int, ...], labels: Labels = None) -> None:
+        self.function = require_callable(function, name)
+        self.name, self.shape, self.labels = name, shape, labels
+
+    def __call__(self, *arguments: Any) -> Any:
+        answer = self.function(*[a.copy() if isinstance(a, np.ndarray) else a for a in arguments])
+        if not self.shape and isinstance(answer, float) and answer - answer == 0:
+            return np.float64(answer)
+        if answer is None:
+            raise TypeError(f"{self.name} returned None {self._where(arguments)}. Is a `return` missing?")
+        try:
+            value = self._convert(answer)
+        except ValueError as error:
+            raise ValueError(f"{error} It was called {self._where(arguments)}.") from None
+        entries = value.data if sp.issparse(value) else value
+        if not np.isfinite(entries).all():
+            found = "NaN" if np.isnan(entries).any() else "infinity"
+            raise NonFiniteError(f"{self.name} returned {found} {self._where(arguments)}; it must be finite.")
+        return value
+
+    def _convert(self, answer: Any) -> Any:
+        name = f"The value of {self.name}"
+        if len(self.shape) == 2:
+            matrix = as_matrix(answer, name, finite=False)
+            if matrix.shape != self.shape:
+                raise ValueError(f"{name} has shape {matrix.shape}, but shape {self.shape} is needed.")
+            affine_labels({self.name: answer}, None, self.labels)
+            return matrix
+        vector = as_vector(answer, name, self.shape[0] if self.shape else 1, finite=False)
+        if self.labels is not None:
+            agree({"the variables": self.labels, f"the value of {self.name}": vector_labels(answer)})
+        return vector if self.shape else vector[0]
+
+    @staticmethod
+    def _where(arguments: tuple[Any, ...]) -> str:
+        return "at " + " and ".join(show_point(a) for a in arguments if isinstance(a, np.ndarray))
+
+
+def require_callable(function: Any, name: str) -> Callable[..., Any]:
+    """Return ``function``, or raise if it cannot be called."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    return function

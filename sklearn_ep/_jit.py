@@ -1,0 +1,145 @@
+"""Compilation with numba: cached kernels, shared rules and mutable structs."""
+
+import hashlib
+import sys
+import threading
+import time
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import event
+from numba.experimental import structref
+from numba.extending import overload_method, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
+INDICES, TABLE = types.int64[::1], types.int64[:, ::1]
+
+_COMPILED_IN: dict[int, str] = {}
+
+
+@cache
+def _fingerprint(module_name: str) -> str:
+    """Hash a module's source and that of the compiled code it imports.
+
+    numba's cache only notices edits to the file that holds a function.
+    """
+    module = sys.modules[module_name]
+    imported = {_COMPILED_IN[id(value)] for value in vars(module).values() if id(value) in _COMPILED_IN}
+    digest = hashlib.sha256()
+    # The package's __init__ holds the version, which stands for the constants that are not traced.
+    for path in __file__, Path(__file__).with_name("__init__.py"), module.__file__:
+        if path and Path(path).is_file():
+            digest.update(Path(path).read_bytes())
+    for name in sorted(imported - {module_name}):
+        digest.update(_fingerprint(name).encode())
+    return digest.hexdigest()[:10]
+
+
+def _record(compiled: Function, module_name: str) -> Function:
+    """Record that the modules which import ``compiled`` must be recompiled when its own changes."""
+    _COMPILED_IN[id(compiled)] = module_name
+    return compiled
+
+
+def kernel(function: Function, *, uses: Callable[..., Any] | None = None, **options: Any) -> Function:
+    """Compile ``function`` at its first call, without the GIL, and cache it on disk if a folder allows."""
+    function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}"
+    if uses is not None:
+        function.__qualname__ += f"_{uses.__module__.rpartition('.')[2]}_{_fingerprint(uses.__module__)}"
+    options.update(nogil=True, error_model="numpy")
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
+        compiled = numba.njit(**options)(function)
+    return _record(compiled, function.__module__)
+
+
+def vectorised(function: Function) -> Function:
+    """Compile a kernel whose sums may be reordered, so that they use vector instructions."""
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
+def inlined(function: Function) -> Function:
+    """Paste a helper into its one caller, which saves compiling it twice."""
+    return kernel(function, inline="always")
+
+
+def with_signature(*argument_types: Any) -> Callable[[Function], Callable[..., Any]]:
+    """Make a kernel whose arguments have these types, so that it receives other kernels as pointers.
+
+    numba optimises a callee again inside each caller. A call through a pointer stops that, and leaves
+    uncompiled the kernels that a problem does not need.
+    """
+
+    def decorate(function: Function) -> Callable[..., Any]:
+        compiled: Any = kernel(function)
+        return lambda *arguments: compiled.compile(argument_types)(*arguments)
+
+    return decorate
+
+
+def jitable(function: Function) -> Function:
+    """Leave ``function`` as plain Python, and let compiled code call it too."""
+    return _record(register_jitable(error_model="numpy")(function), function.__module__)
+
+
+class _CompileTimer(event.Listener, threading.local):
+    """Adds up the time that each thread spends compiling, or loading from the cache."""
+
+    depth, began, total = 0, 0.0, 0.0
+
+    def on_start(self, _: Any) -> None:
+        self.depth += 1
+        if self.depth == 1:
+            self.began = time.perf_counter()
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        if self.depth == 0:
+            self.total += time.perf_counter() - self.began
+
+
+_TIMER = _CompileTimer()
+event.register("numba:compiler_lock", _TIMER)
+
+
+def clock() -> float:
+    """Return seconds on a clock that stands still during compilation, so the first fit is timed fairly."""
+    return time.perf_counter() - _TIMER.total
+
+
+@structref.register
+class StructType(types.StructRef):
+    """A mutable record. It travels as one pointer, where a tuple would copy and count every array."""
+
+
+class Struct(structref.StructRefProxy):
+    """Python's handle on a :class:`StructType`. Only kernels see the fields."""
+
+
+structref.define_boxing(StructType, Struct)
+
+
+def method(function: Function) -> Function:
+    """Let compiled code call ``function(struct, ...)`` as ``struct.function(...)``."""
+    overload_method(StructType, function.__name__, jit_options={"error_model": "numpy"})(
+        wraps(function)(lambda *_: function)
+    )
+    return function
+
+
+def struct_type(**fields: Any) -> Any:
+    """Return the numba type of a record with these fields."""
+    return StructType(list(fields.items()))
+
+
+def plain(array: Any, dtype: Any = np.float64) -> Any:
+    """Return a writable C array, since each other layout would be compiled afresh."""
+    return np.require(array, dtype, ["C", "W", "E"])

@@ -1,0 +1,106 @@
+"""Sets made of bounds alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Array, agree, as_bound, as_count, read_only, vector_labels
+from ._base import BOX, ConvexSet, Piece
+from ._rows import Rows
+
+
+class Box(ConvexSet):
+    """The box {x : lower ≤ x ≤ upper}.
+
+    Parameters
+    ----------
+    lower, upper : float, array-like of shape (dim,) or None
+        A scalar applies to every variable. ``None``, ``inf`` and 1e20 or more mean no bound, as
+        a whole or entry by entry. Equal bounds fix a variable.
+    dim : int, optional
+        Needed only when both bounds are scalars.
+
+    Examples
+    --------
+    >>> from sklearn_ep.sets import Box
+    >>> Box(0, [1, None]).project([3, 3])
+    array([1., 3.])
+    """
+
+    _separable = True
+
+    def __init__(self, lower: Any, upper: Any, *, dim: int | None = None) -> None:
+        low, high = as_bound(lower, "lower", -np.inf), as_bound(upper, "upper", np.inf)
+        sizes = {name: bound.size for name, bound in (("lower", low), ("upper", high)) if bound.ndim}
+        if dim is not None:
+            sizes["dim"] = as_count(dim, "dim")
+        if not sizes:
+            raise ValueError("Both bounds are scalars, so the dimension is unknown: pass dim.")
+        if len(set(sizes.values())) > 1:
+            raise ValueError(f"The shapes of the bounds disagree on the number of variables: {sizes}.")
+        self.dim = as_count(max(sizes.values()), "The dimension")
+        self._lower, self._upper = np.full(self.dim, low), np.full(self.dim, high)
+        self._labels = agree({"lower": vector_labels(lower), "upper": vector_labels(upper)})
+        crossed = (low > high) | (low == np.inf) | (high == -np.inf)
+        if crossed.any():
+            i = int(np.argmax(crossed))
+            raise ValueError(
+                f"The set is empty: variable {i} has lower = {self._lower[i]:g} and upper = {self._upper[i]:g}."
+            )
+
+    @property
+    def lower(self) -> Array:
+        """The lower bounds, with ``-inf`` for none."""
+        return read_only(self._lower)
+
+    @property
+    def upper(self) -> Array:
+        """The upper bounds, with ``inf`` for none."""
+        return read_only(self._upper)
+
+    def _projector(self) -> Callable[[Array], Array]:
+        return self._clip
+
+    def _rows(self) -> Rows:
+        return Rows.of_bounds(self._lower, self._upper)
+
+    def _pieces(self) -> list[Piece]:
+        return [Piece(BOX, self.dim)]
+
+
+class Reals(Box):
+    """The whole space Rⁿ, on which a variational inequality is the equation F(x) = 0.
+
+    Parameters
+    ----------
+    dim : int
+
+    Examples
+    --------
+    >>> from sklearn_ep.sets import Reals
+    >>> Reals(2).contains([-7, 1e9])
+    True
+    """
+
+    def __init__(self, dim: int) -> None:
+        self._unbounded(as_count(dim, "dim"))
+
+
+class NonNegative(Box):
+    """The orthant {x : x ≥ 0}, on which a variational inequality is a complementarity problem.
+
+    Parameters
+    ----------
+    dim : int
+
+    Examples
+    --------
+    >>> from sklearn_ep.sets import NonNegative
+    >>> NonNegative(2).project([-1, 2])
+    array([0., 2.])
+    """
+
+    def __init__(self, dim: int) -> None:
+        self._unbounded(as_count(dim, "dim"))
+        self._lower = np.zeros(self.dim)

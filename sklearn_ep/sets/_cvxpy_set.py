@@ -1,0 +1,115 @@
+"""A set given by cvxpy constraints."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._inputs import Array, as_count, require_callable
+from .._linalg import norm
+from . import _conic
+from ._base import ConvexSet
+
+
+class CvxpySet(ConvexSet):
+    """The set {x : every constraint in constraints(x) holds}.
+
+    Each projection is a conic program, built once and solved by Clarabel to a gap of 1e-14. Points are
+    then typically good to 1e-10, and to 1e-7 where a constraint is only just active.
+
+    Parameters
+    ----------
+    dim : int
+    constraints : callable
+        Takes a cvxpy variable of shape (dim,) and returns a list of convex constraints on it.
+        Those of the form ``x >= 0`` or ``x[i] <= 3`` count as bounds, and hold exactly.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from sklearn_ep.sets import CvxpySet
+    >>> CvxpySet(2, lambda x: [cp.norm1(x) <= 1]).project([2, 2]).round(6)
+    array([0.5, 0.5])
+    """
+
+    _accuracy = 1e-8
+
+    def __init__(self, dim: int, constraints: Callable[[Any], list[Any]]) -> None:
+        import cvxpy as cp
+
+        self._unbounded(as_count(dim, "dim"))
+        self._function = require_callable(constraints, "constraints")
+        self._program: _conic.BuiltOnce[_conic.ProximalProgram] = _conic.BuiltOnce()
+        with _conic.LOCK:
+            x = cp.Variable(self.dim)
+            self._read_bounds(x, self._constraints(x))
+        try:
+            self._projector()(np.zeros(self.dim))
+        except _conic.InfeasibleError:
+            raise ValueError(
+                "The set is empty: no point meets all the constraints of this CvxpySet."
+            ) from None
+
+    def _read_bounds(self, x: Any, constraints: list[Any]) -> None:
+        import cvxpy as cp
+
+        x.value = np.zeros(self.dim)
+        for constraint in constraints:
+            if not isinstance(constraint, cp.constraints.Inequality) or not constraint.expr.is_affine():
+                continue
+            if [variable.id for variable in constraint.variables()] != [x.id]:
+                continue
+            gradient = constraint.expr.grad[x]
+            columns = sp.csc_array(
+                gradient if sp.issparse(gradient) else np.reshape(gradient, (self.dim, -1))
+            )
+            columns.eliminate_zeros()
+            single = np.flatnonzero(np.diff(columns.indptr) == 1)
+            index, slope = columns.indices[columns.indptr[single]], columns.data[columns.indptr[single]]
+            bound = -np.ravel(constraint.expr.value, order="F")[single] / slope + 0.0
+            np.minimum.at(self._upper, index[slope > 0], bound[slope > 0])
+            np.maximum.at(self._lower, index[slope < 0], bound[slope < 0])
+
+    def _constraints(self, y: Any) -> list[Any]:
+        import cvxpy as cp
+
+        found = self._function(y)
+        constraints = list(found) if isinstance(found, list | tuple) else [found]
+        for constraint in constraints:
+            if not isinstance(constraint, cp.Constraint):
+                raise TypeError(
+                    f"constraints must return a list of cvxpy constraints, but gave {constraint!r}."
+                )
+            if not constraint.is_dcp() or any(
+                v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
+            ):
+                raise ValueError(
+                    f"The constraint {constraint} is not convex by cvxpy's rules (DCP). Write it as "
+                    "convex <= concave or affine == affine, in continuous variables."
+                )
+        return constraints
+
+    def _build(self) -> _conic.ProximalProgram:
+        import cvxpy as cp
+
+        y = cp.Variable(self.dim)
+        return _conic.ProximalProgram(y, self._constraints(y))
+
+    def _violation(self, x: Array) -> float:
+        """Return the largest violation of a constraint, or infinity where the values cannot tell."""
+        with _conic.LOCK, np.errstate(all="ignore"):
+            built = self._program.get(self._build)
+            if len(built.program.variables()) > 1:
+                return np.inf
+            built.y.value = x
+            worst = np.max([np.max(c.violation()) for c in built.program.constraints], initial=0.0)
+        return np.inf if np.isnan(worst) else float(worst)
+
+    def _distance(self, x: Array) -> float:
+        # An interior-point answer backs away from the boundary, so ask the constraints too.
+        return min(self._violation(x), norm(x - self._projector()(x)))
+
+    def _projector(self) -> Callable[[Array], Array]:
+        program = self._program.get(self._build)
+        return lambda x: self._clip(program(x))

@@ -1,0 +1,163 @@
+"""The general polyhedron."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import ProgramError
+from .._inputs import Array, Matrix, agree, as_bound, as_matrix, as_vector, axis_labels, vector_labels
+from .._jit import plain
+from .._linalg import norm
+from ._active_set import load_rows, nearest_point, new_active_set, row_multipliers, snap
+from ._base import BOX, POLYHEDRON, ConvexSet, Piece
+from ._box import Box
+from ._large_projection import LargeProjection
+from ._rows import Rows
+
+
+def active_set_of(rows: Rows, spare: int = 0) -> Any:
+    """Return an active-set workspace that holds ``rows``, with ``spare`` empty rows after them."""
+    normals, offsets = rows.half_spaces
+    workspace = new_active_set(offsets.size + spare, normals.shape[1])
+    load_rows(workspace, plain(normals), plain(offsets))
+    return workspace
+
+
+class _SmallProjection:
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.workspace = rows, active_set_of(rows)
+        self.lower, self.upper = plain(rows.lower), plain(rows.upper)
+
+    def __call__(self, point: Array) -> Array:
+        return snap(nearest_point(self.workspace, point), self.lower, self.upper)
+
+    @property
+    def multipliers(self) -> Array:
+        found, equal = row_multipliers(self.workspace), self.rows.equal
+        result = found[: equal.size]
+        result[equal] -= found[equal.size : equal.size + equal.sum()]
+        return result
+
+
+def _block(A: Any, b: Any, kind: str) -> tuple[Matrix, Array] | None:
+    if (A is None) != (b is None):
+        raise ValueError(f"A_{kind} and b_{kind} must be given together.")
+    if A is None:
+        return None
+    matrix = as_matrix(A, f"A_{kind}")
+    if matrix.shape == (1, 0) and not np.size(b):  # two empty lists
+        return None
+    agree(
+        {
+            f"the rows of A_{kind}": axis_labels(A, 0) if np.ndim(A) == 2 else None,
+            f"b_{kind}": vector_labels(b),
+        }
+    )
+    sides = as_bound(b, "b_ub", np.inf) if kind == "ub" else b
+    return matrix, as_vector(sides, f"b_{kind}", matrix.shape[0], finite=kind == "eq")
+
+
+class Polyhedron(ConvexSet):
+    """The polyhedron {x : A_ub @ x ≤ b_ub, A_eq @ x = b_eq, lower ≤ x ≤ upper}.
+
+    The names are those of ``scipy.optimize.linprog``, but variables are free by default. Rows may be
+    redundant, parallel, zero or in any units. Up to 400 variables a compiled active-set method projects;
+    beyond that Clarabel does, and Newton steps refine its answer.
+
+    Parameters
+    ----------
+    A_ub, A_eq : array-like or sparse matrix with dim columns, optional
+    b_ub, b_eq : array-like, optional
+        The right-hand sides. An infinite entry of ``b_ub`` switches its row off.
+    lower, upper : float or array-like of shape (dim,), optional
+        As for :class:`Box`.
+
+    Raises
+    ------
+    ValueError
+        If the set is empty.
+
+    Examples
+    --------
+    >>> from sklearn_ep.sets import Polyhedron
+    >>> Polyhedron(A_ub=[[1, 1]], b_ub=[1], lower=0).project([1, 0.5])
+    array([0.75, 0.25])
+    """
+
+    def __init__(
+        self,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> None:
+        unequal, equal = _block(A_ub, b_ub, "ub"), _block(A_eq, b_eq, "eq")
+        blocks = [block for block in (unequal, equal) if block is not None]
+        widths = [A.shape[1] for A, _ in blocks]
+        if len(set(widths)) > 1:
+            raise ValueError(f"The shapes disagree: A_ub has {widths[0]} columns and A_eq has {widths[1]}.")
+        if not blocks and not np.ndim(lower) and not np.ndim(upper):
+            raise ValueError("The dimension is unknown: give a matrix or a vector of bounds, or use Box.")
+        box = Box(lower, upper, dim=widths[0] if blocks else None)
+        self.dim, self._lower, self._upper = box.dim, box._lower, box._upper
+        columns = {
+            f"the columns of {name}": axis_labels(A, np.ndim(A) - 1)
+            for name, A in (("A_ub", A_ub), ("A_eq", A_eq))
+            if hasattr(A, "axes")
+        }
+        self._labels = agree(columns | {"the bounds": box._labels})
+        self._separable = not any(b.size for _, b in blocks)
+        if self._separable:
+            self._description = box._rows()
+            return
+        matrices, sides = zip(*blocks)
+        A = (
+            sp.vstack(list(map(sp.csr_array, matrices)))
+            if any(map(sp.issparse, matrices))
+            else np.vstack(matrices)
+        )
+        b = np.concatenate(sides)
+        is_equal = np.arange(b.size) >= (0 if unequal is None else unequal[1].size)
+        self._description = Rows.normalised(A, b, is_equal, self._lower, self._upper)
+        corner = self._clip(np.zeros(self.dim))
+        if not self._description.hold_at(corner) and np.isnan(self._method()(corner)).any():
+            raise ValueError("The set is empty: no point meets all the constraints of this Polyhedron.")
+
+    def _method(self) -> _SmallProjection | LargeProjection:
+        return (_SmallProjection if self._description.small else LargeProjection)(self._description)
+
+    def _projector(self) -> Callable[[Array], Array]:
+        if self._separable:
+            return self._clip
+        method = self._method()
+
+        def project(x: Array) -> Array:
+            clipped = self._clip(x)
+            if self._description.hold_at(clipped) or not np.isfinite(x).all():
+                return clipped
+            result = method(x)
+            if np.isnan(result).any():
+                raise ProgramError("The projection onto the polyhedron failed: it is almost empty.")
+            return result
+
+        return project
+
+    def _distance(self, x: Array) -> float:
+        return max(self._description.violation(x), norm(x - self._clip(x)))
+
+    def _rows(self) -> Rows:
+        return self._description
+
+    def _row_multipliers(self, x: Array) -> Array:
+        if self._separable:
+            return np.empty(0)
+        method = self._method()
+        method(x)
+        return method.multipliers
+
+    def _pieces(self) -> list[Piece]:
+        return [Piece(BOX if self._separable else POLYHEDRON, self.dim, rows=self._description)]
