@@ -1,0 +1,1 @@
+"""Problems: what is solved. Import them from :mod:`sklearn_ep`."""

@@ -1,0 +1,107 @@
+"""The equilibrium problem of a bifunction written in cvxpy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import NonFiniteError
+from .._inputs import Array, require_callable, show_point
+from .._jit import plain
+from ..sets import ConvexSet, _conic
+from ._base import Problem, constants_of_bifunction
+from ._bifunction import require_zero_diagonal
+from ._expressions import convex_scalar, subgradient_at, value_at
+from ._oracle import PROGRAMS, Oracle
+
+
+class _CvxpyOracle(Oracle):
+    def __init__(self, problem: "CvxpyEP", work: Array) -> None:
+        import cvxpy as cp
+
+        super().__init__(problem, work)
+        self._function = problem._function
+        with _conic.LOCK:
+            self._y = cp.Variable(problem.dim)
+            self._constraints = problem.feasible_set._constraints(self._y)
+
+    def _build(self, x: Array) -> Any:
+        expression = self._function(x.copy(), self._y)
+        for constant in getattr(expression, "constants", list)():
+            if isinstance(constant.value, np.ndarray) and not np.isfinite(constant.value).all():
+                raise NonFiniteError(
+                    f"bifunction holds NaN or infinity at {show_point(x)}; it must be finite."
+                )
+        return convex_scalar(expression, "bifunction")
+
+    def _at(self, x: Array) -> Any:
+        return self._recall(plain(x), self._build)
+
+    def bifunction(self, x: Array, y: Array) -> float:
+        with _conic.LOCK:
+            return value_at(self._at(x), self._y, y, "bifunction")
+
+    def operator(self, x: Array) -> Array:
+        with _conic.LOCK:
+            return subgradient_at(self._at(x), self._y, x)
+
+    def prox(self, at: Array, center: Array, lam: float) -> Array:
+        import cvxpy as cp
+
+        self._work[PROGRAMS] += 1
+        with _conic.LOCK:
+            objective = lam * self._at(at) + cp.sum_squares(self._y) / 2 - center @ self._y
+            _conic.solve(cp.Problem(cp.Minimize(objective), self._constraints))
+            return self._set._clip(self._y.value)
+
+    def _cut_error(self, at: Array, center: Array, y: Array, lam: float) -> float:
+        return _conic.objective_error(center)
+
+
+class CvxpyEP(Problem):
+    """Find x in C with f(x, y) ≥ 0 for every y in C, where f is written in cvxpy and may have kinks in y.
+
+    Since f may depend on x in any way, each program is canonicalised afresh. If f has the form
+    ⟨F(x), y − x⟩ + g(y) − g(x), then :class:`MixedVI` is several times faster.
+
+    Parameters
+    ----------
+    bifunction : callable
+        ``bifunction(x, y)`` gets an array x and a cvxpy variable y, and returns a convex scalar
+        expression that is zero at y = x.
+    feasible_set : ConvexSet
+        Any set but a ``ProjectionSet``.
+    lipschitz : pair of floats, optional
+        The constants (c1, c2).
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sklearn_ep as ep
+    >>> def f(x, y):
+    ...     return (x - 3) @ (y - x) + cp.norm1(y) - abs(x).sum()
+    >>> problem = ep.CvxpyEP(f, ep.sets.Reals(2), lipschitz=(0.5, 0.5))
+    >>> ep.EquilibriumSolver(tol=1e-6).fit(problem).solution_.round(4)
+    array([2., 2.])
+    """
+
+    def __init__(
+        self,
+        bifunction: Callable[[Array, Any], Any],
+        feasible_set: ConvexSet,
+        *,
+        lipschitz: tuple[float, float] | None = None,
+    ) -> None:
+        import cvxpy as cp
+
+        super().__init__(feasible_set)
+        self._function = require_callable(bifunction, "bifunction")
+        self._constants = constants_of_bifunction(lipschitz)
+        with _conic.LOCK:
+            feasible_set._constraints(cp.Variable(self.dim))  # refuses a set that has none
+
+    def _oracle(self, work: Array) -> Oracle:
+        return _CvxpyOracle(self, work)
+
+    def _probe(self, x: Array, work: Array) -> None:
+        require_zero_diagonal(self, x, work)

@@ -1,0 +1,62 @@
+"""Smooth convex minimisation over a set that is known only by its projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import NonFiniteError
+from .._inputs import Array
+from .._jit import jitable
+from .._linalg import EPS, norm
+
+
+class SmoothProgram:
+    """A gradient and a projection, in the form that :func:`minimise` takes."""
+
+    def __init__(self, gradient: Callable[[Array], Array], project: Callable[[Array], Array]) -> None:
+        self._gradient, self.onto_set, self._started = gradient, project, False
+
+    def gradient(self, y: Array) -> Array:
+        try:
+            value = self._gradient(y)
+        except NonFiniteError:
+            if not self._started:
+                raise
+            return np.full(y.size, np.nan)  # a pole on the boundary: the step will be cut
+        self._started = True
+        return value
+
+
+@jitable
+def minimise(program: Any, start: Array) -> tuple[Array, float]:
+    """Return the minimiser and an estimate of its error, by spectral projected gradient steps.
+
+    Only gradients are used, since differences of values lose half the digits.
+    """
+    y = program.onto_set(start)
+    gradient = program.gradient(y)
+    best, least, found = y, np.inf, 0
+    step, longest, slack = 1.0, 0.0, 0.0
+    for count in range(20_000):
+        trial = program.onto_set(y - step * gradient)
+        move = trial - y
+        length = norm(move)
+        error = length / min(step, 1.0)
+        if error < least:
+            best, least, found = y, error, count
+        if length <= 2 * EPS * norm(y) or error <= 1e-11 * norm(y - start):
+            best, least = trial, error
+            break
+        if count > 2 * found + 25 and length <= 1e-7 * (norm(y) + norm(start)):  # noise in the gradient
+            break
+        following = program.gradient(trial)
+        curvature = ((following - gradient) @ move) / length**2
+        rise = gradient @ move + curvature * length**2 / 2
+        if rise < slack or curvature * step <= 1.5:
+            y, gradient, slack = trial, following, 0.85 * max(slack - rise, 0.0)
+            step = 1 / curvature if curvature * step > 1e-3 else 1e3 * step
+            longest = max(longest, min(step, 1.0))
+        else:
+            step = 1 / curvature if curvature < np.inf else step / 4
+    return best, least * (longest if longest > 0 else min(step, 1.0))

@@ -1,0 +1,92 @@
+"""The variational inequality of a set-valued operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Array, require_callable, show_point
+from .._linalg import norm
+from ..sets import ConvexSet
+from ._base import Problem, constants_of_operator
+from ._descent import SmoothProgram, minimise
+from ._oracle import CALLS, PROGRAMS, OperatorOracle, Oracle
+
+
+class _Selection:
+    """Picks the point of A(x) nearest the last pick, so that ‖uₙ − uₙ₋₁‖ ≤ L‖yₙ − yₙ₋₁‖."""
+
+    def __init__(self, problem: "MultivaluedVI") -> None:
+        self.problem, self.last = problem, np.zeros(problem.dim)
+
+    def __call__(self, x: Array) -> Array:
+        self.last = self.problem._image(x)._projector()(self.last)
+        return self.last
+
+
+class MultivaluedVI(Problem):
+    """Find x in C and u in A(x) with ⟨u, y − x⟩ ≥ 0 for every y in C.
+
+    That is the equilibrium problem of f(x, y) = max over u in A(x) of ⟨u, y − x⟩. Methods follow the
+    element of A nearest their previous one, and a fit also has ``selection_``, the u that certifies
+    ``solution_``. A must be continuous: for the subdifferential of a kink, use :class:`MixedVI`.
+
+    Parameters
+    ----------
+    operator : callable
+        ``operator(x)`` returns A(x) as a set from :mod:`sklearn_ep.sets`.
+    feasible_set : ConvexSet
+    lipschitz : float, optional
+        A Lipschitz constant L of A in the Hausdorff distance, so that c1 = c2 = L/2.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> problem = ep.MultivaluedVI(lambda x: ep.sets.Box(x + 1, x + 2), ep.sets.Box(0, 1, dim=1))
+    >>> fit = ep.Extragradient(x0=[1]).fit(problem)
+    >>> fit.solution_, fit.selection_
+    (array([0.]), array([1.]))
+    """
+
+    _has_operator = _is_vi = True
+
+    def __init__(
+        self,
+        operator: Callable[[Array], ConvexSet],
+        feasible_set: ConvexSet,
+        *,
+        lipschitz: float | None = None,
+    ) -> None:
+        super().__init__(feasible_set)
+        self._function = require_callable(operator, "operator")
+        self._constants = constants_of_operator(lipschitz)
+
+    def _image(self, x: Array) -> ConvexSet:
+        image = self._function(x.copy())
+        if not isinstance(image, ConvexSet):
+            raise TypeError(
+                f"operator must return a set from sklearn_ep.sets, but returned {image!r} at {show_point(x)}. "
+                "For an operator with one value, use VariationalInequality."
+            )
+        if image.dim != self.dim:
+            raise ValueError(
+                f"operator returned a set of dimension {image.dim} at {show_point(x)}, not of shape ({self.dim},)."
+            )
+        return image
+
+    def _oracle(self, work: Array) -> Oracle:
+        return OperatorOracle(self, work, _Selection(self))
+
+    def _certify(self, x: Array, step: float, work: Array) -> tuple[Array, float]:
+        """Solve the proximal program at x by its dual, over step·A(x); return the u found and the residual."""
+        work[[PROGRAMS, CALLS]] += 1
+        onto_image, onto_set = self._image(x)._projector(), self.feasible_set._projector()
+        dual = SmoothProgram(lambda v: x - onto_set(x - v), lambda v: step * onto_image(v / step))
+        v, _ = minimise(dual, np.zeros(self.dim))
+        return onto_image(v / step), float(norm(x - onto_set(x - v)))
+
+    def _residual(self, x: Array, step: float, work: Array) -> float:
+        return self._certify(x, step, work)[1]
+
+    def _extras(self, x: Array, work: Array) -> dict[str, Any]:
+        return {"selection_": self._certify(x, 1 / min(self._scale(x, work) or 1.0, 1.0), work)[0]}

@@ -1,0 +1,125 @@
+"""The compiled programs over C: argmin of lam·(y − at)ᵀQ(y − at) + ½‖y − shifted‖², where Q may be absent."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.experimental import structref
+
+from .._inputs import Array, Matrix
+from .._jit import MATRIX, VECTOR, kernel, method, plain, struct_type, with_signature
+from ..sets import ConvexSet
+from ..sets._active_set import ACTIVE_SET, load_rows, nearest_point, new_active_set, snap
+from ..sets._compiled import GEOMETRY, PROJECTION, geometry_of
+from ._descent import minimise
+from ._stored import STORED, multiply, store
+
+PROGRAM = struct_type(
+    geometry=GEOMETRY,
+    projection=PROJECTION,
+    Q=STORED,
+    axes=MATRIX,
+    curvatures=VECTOR,
+    normals=MATRIX,
+    offsets=VECTOR,
+    stretched=ACTIVE_SET,  # the set's rows where the program for `lam` is a projection
+    stretch=VECTOR,
+    lam=types.float64,
+    target=VECTOR,
+    error=types.float64,  # of the last answer
+)
+SOLVE = types.FunctionType(VECTOR(PROGRAM, VECTOR, VECTOR, types.float64))
+
+
+class Eigenbasis(NamedTuple):
+    """The eigenvectors of Q as rows, its eigenvalues, and a small polyhedron in those axes."""
+
+    axes: Array = np.empty((0, 0))
+    curvatures: Array = np.empty(0)
+    normals: Array = np.empty((0, 0))
+    offsets: Array = np.empty(0)
+
+
+@with_signature(GEOMETRY, PROJECTION, STORED, ACTIVE_SET, MATRIX, VECTOR, MATRIX, VECTOR)
+def _new(
+    geometry: Any,
+    projection: Any,
+    Q: Any,
+    stretched: Any,
+    axes: Array,
+    curvatures: Array,
+    normals: Array,
+    offsets: Array,
+) -> Any:
+    g = structref.new(PROGRAM)
+    g.geometry, g.projection, g.Q, g.stretched = geometry, projection, Q, stretched
+    g.axes, g.curvatures, g.normals, g.offsets = axes, curvatures, normals, offsets
+    g.stretch, g.lam, g.target, g.error = offsets, -1.0, offsets, 0.0
+    return g
+
+
+def program_of(
+    feasible_set: ConvexSet, Q: Matrix = None, basis: Eigenbasis | None = None
+) -> tuple[Any, Any] | None:
+    """Return a fresh program and the kernel that solves it, or ``None`` if the set needs Python."""
+    described = geometry_of(feasible_set)
+    if described is None:
+        return None
+    solve = _by_projection if Q is None else _by_descent if basis is None else _by_stretching
+    basis = basis or Eigenbasis()
+    stretched = new_active_set(basis.offsets.size, basis.curvatures.size)
+    return _new(*described, store(np.empty((0, 0)) if Q is None else Q), stretched, *map(plain, basis)), solve
+
+
+@kernel
+def error_of(g: Any) -> float:
+    """Return how far the last answer may be from the exact one."""
+    return g.error
+
+
+@kernel
+def _by_projection(g: Any, at: Array, shifted: Array, lam: float) -> Array:
+    return g.projection(g.geometry, shifted)
+
+
+@method
+def onto_set(g: Any, x: Array) -> Array:
+    return g.projection(g.geometry, x)
+
+
+@method
+def gradient(g: Any, y: Array) -> Array:
+    return y + 2 * g.lam * multiply(g.Q, y) - g.target
+
+
+@kernel
+def _by_descent(g: Any, at: Array, shifted: Array, lam: float) -> Array:
+    g.lam, g.target = lam, shifted + 2 * lam * multiply(g.Q, at)
+    y, g.error = minimise(g, at)
+    return y
+
+
+@kernel
+def _by_stretching(g: Any, at: Array, shifted: Array, lam: float) -> Array:
+    axes, dim = g.axes, at.size
+    if lam != g.lam:
+        g.lam, g.stretch, normals = lam, np.empty(dim), np.empty(g.normals.shape)
+        for j in range(dim):
+            g.stretch[j] = 1 / np.sqrt(1 + 2 * lam * g.curvatures[j])
+            for row in range(len(normals)):
+                normals[row, j] = g.normals[row, j] * g.stretch[j]
+        load_rows(g.stretched, normals, g.offsets)
+    stretch, y = g.stretch, np.empty(dim)
+    for j in range(dim):
+        move, origin = 0.0, 0.0
+        for i in range(dim):
+            move += axes[j, i] * (shifted[i] - at[i])
+            origin += axes[j, i] * at[i]
+        y[j] = stretch[j] * move + origin / stretch[j]
+    point = nearest_point(g.stretched, y)
+    for i in range(dim):
+        y[i] = 0.0
+    for j in range(dim):
+        for i in range(dim):
+            y[i] += stretch[j] * point[j] * axes[j, i]
+    return snap(y, g.geometry.lower, g.geometry.upper)
