@@ -1,0 +1,1 @@
+"""Solvers: one method a file, under one driver. Import them from :mod:`sklearn_ep`."""

@@ -1,0 +1,311 @@
+"""The estimator that every method derives from."""
+
+import textwrap
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metadata_routing import UNUSED
+
+from .._inputs import Array, as_count, as_flag, as_number, require_callable
+from ..problems._base import Problem
+from ..problems._oracle import Oracle
+from ._driver import Driver, Settings
+from ._outcome import Outcome, mean_score
+from ._runs import PythonRun, Step, Stop, from_steps
+
+_SHARED_DOC = """\
+x0 : array-like of shape (dim,), optional
+    The start; by default the origin. It need not be feasible.
+tol : float, default={tol:g}
+    The largest ``problem.residual(solution_)`` that counts as converged.
+max_iter : int, default={max_iter:_}
+max_time : float, optional
+    A limit in seconds, not counting compilation.
+warm_start : bool, default=False
+    Whether the previous solution takes the place of ``x0``.
+callback : callable, optional
+    ``callback(state)`` runs after each iteration, and stops the fit by returning true.
+    ``state`` has ``n_iter``, ``x`` and ``y``.
+verbose : int, default=0
+    1 shows a progress bar."""
+
+_ADVICE = {
+    "max_iter": "Raise max_iter or tol{other}.",
+    "max_time": "Raise max_time or tol{other}.",
+    "stalled": "Raise tol if that residual will do; otherwise run check_problem(problem){other}.",
+    "diverged": "The problem may have no solution, or the step may be too long: run check_problem(problem){other}.",
+    "infeasible": "Check the signs in the model, and look for a missing bound.",
+}
+
+
+class _Solved(NamedTuple):
+    """Outcomes by problem token, and the parameters that they are good for."""
+
+    params: dict[str, Any]
+    outcomes: dict[int, Outcome]
+
+
+# Runs made only for a score. They are kept beside the estimator, since scoring must not change it.
+_SCORED: "weakref.WeakKeyDictionary[BaseSolver, _Solved]" = weakref.WeakKeyDictionary()
+
+
+def as_problems(problem: Any) -> list[Problem]:
+    """Return a problem, or a collection of them, as a list."""
+    listed = (
+        list(problem)
+        if isinstance(problem, list | tuple | np.ndarray) and np.ndim(problem) == 1
+        else [problem]
+    )
+    for entry in listed or [problem]:
+        if not isinstance(entry, Problem):
+            raise TypeError(
+                "Expected a problem, such as AffineVI(M, q, feasible_set), or a non-empty list of problems; "
+                f"got {type(entry).__name__}."
+            )
+    return listed
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class _DeclaredParameters(BaseEstimator):
+    """Turns annotated class attributes into the keyword-only parameters of ``__init__``."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        doc = cls.__doc__
+        dataclass(cls, init="__init__" not in vars(cls), kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
+        if doc and "{shared}" in doc:
+            indent = doc[: doc.index("{shared}")].rpartition("\n")[2]
+            shared = textwrap.indent(_SHARED_DOC.format(tol=cls.tol, max_iter=cls.max_iter), indent)
+            cls.__doc__ = doc.replace("{shared}", shared.lstrip())
+
+
+class BaseSolver(_DeclaredParameters):
+    """The base of every solver. To add a method, declare its parameters and write :meth:`iterate`.
+
+    The base supplies ``__init__``, the loop, the test of convergence, the history and the warnings.
+
+    Parameters
+    ----------
+    {shared}
+
+    Attributes
+    ----------
+    solution_ : ndarray of shape (dim,)
+        A point of C: the solution, or the best point if the fit did not converge.
+    converged_ : bool
+    status_ : str
+        "converged", "max_iter", "max_time", "callback", "diverged", "stalled" or "infeasible".
+    residual_ : float
+        ``problem.residual(solution_)``.
+    n_iter_, n_prox_, n_operator_ : int
+        Iterations; programs over C, projections included; and evaluations of the operator.
+    history_ : dict of ndarrays
+        "iteration", "residual", "time", "n_prox", "n_operator" and "exact", in at most 10,000 rows.
+        A residual is the method's own estimate unless "exact" is true.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> class Mann(ep.BaseSolver):
+    ...     lam: float = 0.2
+    ...     def iterate(self, oracle, x):
+    ...         while True:
+    ...             y = oracle.prox(x, x, self.lam)
+    ...             x = (x + y) / 2
+    ...             yield ep.Step(x, y)
+    >>> Mann(x0=[1, 1]).fit(ep.datasets.make_segment_problem()).solution_.round(4)
+    array([0.5, 0.5])
+    """
+
+    x0: ArrayLike | None = None
+    tol: float = 1e-6
+    max_iter: int = 100_000
+    max_time: float | None = None
+    warm_start: bool = False
+    callback: Callable[[Any], Any] | None = None
+    verbose: int = 0
+
+    _nearest: ClassVar[bool] = False
+    _other: ClassVar[str] = ", or use EquilibriumSolver"
+    __metadata_request__fit = {"problem": UNUSED}
+    __metadata_request__score = {"problem": UNUSED}
+
+    def iterate(self, oracle: Oracle, x: Array) -> Iterator[Step]:
+        """Yield a :class:`Step` for each iteration, for ever. A new method overrides this.
+
+        Parameters
+        ----------
+        oracle : Oracle
+            Answers ``prox``, ``project``, ``operator`` and ``bifunction`` for the problem.
+        x : ndarray of shape (dim,)
+            The projection of ``x0`` onto the feasible set.
+        """
+        raise NotImplementedError("A subclass of BaseSolver must define iterate(self, oracle, x).")
+
+    def fit(self, problem: Problem | list[Problem], y: None = None) -> Self:
+        """Solve a problem. Given a longer list, solve each; the fitted attributes are then lists.
+
+        Parameters
+        ----------
+        problem : Problem or list of Problem
+        y : ignored
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit ends neither converged nor by the callback.
+        """
+        for message in self._fit(as_problems(problem)):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def score(self, problem: Problem | list[Problem], y: None = None) -> float:
+        """Solve what is given with these parameters, and return minus the mean work. Higher is better.
+
+        Work is ``n_prox_ + n_operator_``. A run that does not converge scores below −1e15, and the
+        lower for a larger residual. A problem that was already fitted or scored is not solved again.
+
+        Parameters
+        ----------
+        problem : Problem or list of Problem
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        return mean_score(self._outcomes(problem), "work")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        return tags
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse a problem that the method cannot take, or a parameter that the problem does not allow."""
+
+    def _solve(self, driver: Driver) -> Stop:
+        steps = self.iterate(driver.problem._oracle(driver.work), driver.start.copy())
+        return driver.run(PythonRun(from_steps(steps, driver.start)))
+
+    def _settings(self) -> Settings:
+        return Settings(
+            as_number(self.tol, "tol"),
+            as_count(self.max_iter, "max_iter"),
+            np.inf if self.max_time is None else as_number(self.max_time, "max_time", finite=False),
+            None if self.callback is None else require_callable(self.callback, "callback"),
+            as_count(int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0),
+        )
+
+    def _fit(self, problems: list[Problem]) -> list[str]:
+        """Set the fitted attributes, and return the warnings that are due."""
+        settings, warm = self._settings(), as_flag(self.warm_start, "warm_start")
+        previous = getattr(self, "solution_", None) if warm else None
+        previous = previous[-1] if isinstance(previous, list) else previous
+        solved, results, messages = _Solved(self._snapshot(), {}), [], []
+        for problem in problems:
+            with np.errstate(all="ignore"):  # overflow is reported as a status
+                fitted, outcome, message = self._fit_one(problem, settings, previous)
+            results.append(fitted)
+            messages += [message] if message else []
+            if previous is None:  # a warm run depends on more than the parameters
+                solved.outcomes[outcome.token] = outcome
+            previous = outcome.solution if warm else None
+        for name in getattr(self, "_fitted_names", ()):
+            vars(self).pop(name, None)
+        self._fitted_names = list({name: None for fitted in results for name in fitted})
+        for name in self._fitted_names:
+            values = [fitted.get(name) for fitted in results]
+            setattr(self, name, values if len(values) > 1 else values[0])
+        self._solved = solved
+        return messages
+
+    def _fit_one(
+        self, problem: Problem, settings: Settings, previous: Array | None
+    ) -> tuple[dict[str, Any], Outcome, str]:
+        if previous is not None:
+            x0 = problem._point(previous, "With warm_start=True, the previous solution")
+        else:
+            x0 = np.zeros(problem.dim) if self.x0 is None else problem._point(self.x0, "x0")
+        driver = Driver(problem, settings, x0)
+        self._check(problem)
+        driver.probe(may_move=self.x0 is None or self._nearest)
+        name = type(self).__name__
+        if settings.verbose:
+            from tqdm import tqdm
+
+            driver.bar = tqdm(total=settings.max_iter, desc=name)
+        try:
+            stop = self._solve(driver)
+            best = driver.result()
+            if driver.bar is not None:
+                driver.bar.total = driver.n_iter
+                driver.bar.set_postfix_str(f"residual={best.residual:.2e}, {stop.status}", refresh=False)
+        finally:
+            if driver.bar is not None:
+                driver.bar.close()
+        fitted = driver.fitted | problem._extras(best.x, driver.work)
+        n_prox, n_operator = driver.work.tolist()
+        outcome = Outcome(
+            problem._token, best.x.copy(), stop.status, best.residual, float(best.error), settings.tol,
+            driver.n_iter, n_prox, n_operator, driver.elapsed(),
+        )  # fmt: skip
+        fitted.update(
+            solution_=best.x.copy(),
+            converged_=stop.status == "converged",
+            status_=stop.status,
+            residual_=best.residual,
+            n_iter_=driver.n_iter,
+            n_prox_=n_prox,
+            n_operator_=n_operator,
+            history_=driver.history.columns(),
+        )
+        return fitted, outcome, self._complaint(stop, outcome)
+
+    def _complaint(self, stop: Stop, outcome: Outcome) -> str:
+        if stop.status not in _ADVICE:
+            return ""
+        found = f"The best point is kept; its residual is {outcome.residual:.3g}, for tol={outcome.tol:g}"
+        if outcome.residual <= outcome.tol < outcome.error:
+            found += f" (but {outcome.error:.3g} once the units of the problem and of x are allowed for)"
+        advice = _ADVICE[stop.status].format(other=self._other)
+        return (
+            f"{type(self).__name__} did not converge ({stop.status}) in {outcome.n_iter} iterations: "
+            f"{stop.reason}. {found}. {advice}"
+        )
+
+    def _snapshot(self) -> dict[str, Any]:
+        """Return the parameters by value. ``get_params`` would cost a tenth of a small fit."""
+        return {
+            name: np.array(value) if isinstance(value, list | tuple) or hasattr(value, "shape") else value
+            for name, value in vars(self).items()
+            if not name.startswith("_") and not name.endswith("_") and name != "verbose"
+        }
+
+    def _outcomes(self, problem: Any) -> list[Outcome]:
+        """Return the outcome of a cold run on each problem, solving only those that are not on record."""
+        problems, params = as_problems(problem), self._snapshot()
+        known: dict[int, Outcome] = {}
+        for solved in getattr(self, "_solved", None), _SCORED.get(self):
+            if solved and all(
+                np.array_equal(value, solved.params.get(name)) for name, value in params.items()
+            ):
+                known |= solved.outcomes
+        for entry in problems:
+            if entry._token not in known:
+                fresh = clone(self)
+                fresh._fit([entry])
+                known |= fresh._solved.outcomes
+                _SCORED[self] = _Solved(params, known)
+        return [known[entry._token] for entry in problems]

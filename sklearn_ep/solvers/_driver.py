@@ -1,0 +1,165 @@
+"""The one loop: it advances a method, checks it, records it and decides when it stops."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import NonFiniteError, ProgramError
+from .._inputs import Array
+from .._jit import clock
+from .._linalg import norm
+from ..problems._base import Problem
+from ..problems._oracle import PROGRAMS, new_work
+from ._history import History
+from ._judge import Judge, Verdict
+from ._runs import MAX_CHUNK, CompiledRun, PythonRun, Stop
+from ._schedule import Schedule
+
+_CHUNK_SECONDS = 0.05  # compiled code cannot see Ctrl-C, the deadline or the progress bar
+
+
+class CallbackState(NamedTuple):
+    """What ``callback`` is given after each iteration."""
+
+    n_iter: int
+    x: Array
+    y: Array | None
+
+
+class Settings(NamedTuple):
+    """The checked parameters that every solver has."""
+
+    tol: float
+    max_iter: int
+    max_time: float = np.inf
+    callback: Callable[[CallbackState], Any] | None = None
+    verbose: int = 0
+
+
+class Driver:
+    """One fit of one problem. Several methods may take turns in it, under one history and one budget."""
+
+    def __init__(self, problem: Problem, settings: Settings, x0: Array, work: Array | None = None) -> None:
+        self.problem, self.settings, self.x0 = problem, settings, x0
+        self.began, self.work = clock(), new_work() if work is None else work
+        self.judge, self.history = Judge(problem, settings.tol, self.work), History()
+        self.origin = self.start = self.project(x0)
+        self.n_iter = 0
+        self.best: Verdict | None = None
+        self.fitted: dict[str, Any] = {}
+        self.bar: Any = None
+        self.budget, self.pace = settings.max_iter, 0.0  # for the method whose turn it is
+
+    def project(self, x: Array) -> Array:
+        self.work[PROGRAMS] += 1
+        return self.problem.feasible_set._projector()(x)
+
+    def elapsed(self) -> float:
+        return clock() - self.began
+
+    def time_left(self) -> float:
+        return self.settings.max_time - self.elapsed()
+
+    def probe(self, may_move: bool) -> None:
+        """Evaluate the problem at the start. A start that the user did not choose may step off a pole."""
+        try:
+            self.problem._probe(self.start, self.work)
+        except NonFiniteError:
+            if not may_move:
+                raise
+            x, lower, upper = self.start, self.problem.feasible_set._lower, self.problem.feasible_set._upper
+            inward = np.where(x - lower <= upper - x, 1.0, -1.0) * np.minimum(1.0, (upper - lower) / 2)
+            self.origin = self.start = self.project(x + inward)
+            self.problem._probe(self.start, self.work)
+
+    @cached_property
+    def unit(self) -> float:
+        """A rough Lipschitz constant at the start; for a constant operator, its size."""
+        slope = (self.problem._as_vi() or self.problem)._slope(self.origin, self.work)
+        scale = self.judge.scale(self.origin)
+        return float(slope if slope > 1e-10 * scale else scale) or 1.0
+
+    def run(self, run: PythonRun | CompiledRun, nearest: bool = False) -> Stop:
+        """Advance a method until it converges or must stop, and return why it did."""
+        self._judged: Any = None
+        try:
+            self._loop(run, nearest)
+        except Stop as caught:
+            stop = caught.with_traceback(None)
+        except NonFiniteError as error:
+            stop = Stop("diverged", str(error).rstrip("."))
+        except ProgramError as error:
+            stop = Stop("stalled", str(error).rstrip("."))
+        if stop.status == "converged":
+            return stop
+        with suppress(NonFiniteError, ProgramError):
+            if run.latest is not self._judged and run.latest.estimate < np.inf:
+                self._check(run.latest, nearest)
+        with suppress(NonFiniteError, ProgramError):
+            if run.best is not None and run.best.estimate < run.latest.estimate:
+                self._check(run.best, nearest, latest=False)
+        with suppress(NonFiniteError, ProgramError):
+            if self.best and (
+                self.best.error <= self.settings.tol or self.judge.excuses(self.best, self.origin)
+            ):
+                return Stop("converged")
+        return stop
+
+    def _loop(self, run: PythonRun | CompiledRun, nearest: bool) -> None:
+        settings, schedule = self.settings, Schedule(self.settings.tol, self.pace)
+        budget, done, chunk = min(self.budget, settings.max_iter - self.n_iter), 0, 1
+        while done < budget:
+            count, threshold = schedule.plan(done)
+            count, began = min(count, chunk, budget - done), self.elapsed()
+            taken = run.advance(count, threshold)
+            state, now = run.latest, self.elapsed()
+            done, self.n_iter = done + taken, self.n_iter + taken
+            if run.log is None:
+                self.history.append(self.n_iter, state.estimate, now, self.work)
+            else:
+                self.history.extend(self.n_iter, run.log[:taken], began, now)
+                if settings.callback is None:
+                    chunk = max(
+                        1, min(int(_CHUNK_SECONDS * taken / max(now - began, 1e-9)), 8 * chunk, MAX_CHUNK)
+                    )
+            if self.bar is not None:
+                self.bar.set_postfix_str(f"residual={state.estimate:.2e}", refresh=False)
+                self.bar.update(taken)
+            if settings.callback is not None:
+                y = None if state.y is None else state.y.copy()
+                if settings.callback(CallbackState(self.n_iter, state.x.copy(), y)):
+                    raise Stop("callback")
+            promised, routine = state.estimate < threshold, done == schedule.routine
+            if promised or routine:
+                error = self._check(state, nearest).error
+                if error <= settings.tol:
+                    raise Stop("converged")
+                schedule.missed(done, state.estimate, error, promised)
+                if routine and schedule.stalled(done, run.best.estimate, error, norm(state.x - self.x0)):
+                    raise Stop("stalled", "its residual has stopped falling")
+            if now >= settings.max_time:
+                raise Stop("max_time", f"it reached max_time={settings.max_time:g} s")
+        raise Stop("max_iter", f"it reached max_iter={settings.max_iter}")
+
+    def _check(self, state: Any, nearest: bool, latest: bool = True) -> Verdict:
+        x = self.project(state.x) if state.y is None else state.y
+        verdict = self.judge(x, state.estimate * state.lam if nearest else 0.0)
+        if self.best is None or verdict.error < self.best.error:
+            self.best = verdict
+        if latest:
+            self._judged = state
+            self.history.confirm(self.n_iter, verdict.residual, self.elapsed(), self.work)
+        return verdict
+
+    def result(self) -> Verdict:
+        """Return the best point, which is the start if no iterate could be judged."""
+        if self.best is None or self.best.error == np.inf:
+            self.best = Verdict(self.origin, np.inf, np.inf)
+            with suppress(NonFiniteError, ProgramError):
+                self.best = self.judge(self.origin)
+        if not self.n_iter:
+            self.history.confirm(0, self.best.residual, self.elapsed(), self.work)
+        return self.best

@@ -1,0 +1,58 @@
+"""The test of convergence, which the units of f must not fool."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import Array
+from .._linalg import EPS, norm
+from ..problems._base import Problem
+
+
+class Verdict(NamedTuple):
+    """A point of C, its true residual, and the larger ``error`` that is held against the tolerance."""
+
+    x: Array
+    residual: float
+    error: float
+    gap: float = 0.0  # for a method that promises the nearest equilibrium, how far its iterate still is
+
+
+class Judge:
+    """Judges points by the problem's own residual. No method's estimate ever decides."""
+
+    def __init__(self, problem: Problem, tol: float, work: Array) -> None:
+        self.problem, self.tol, self.work = problem, tol, work
+        self._measured: tuple[Array, float] | None = None
+        # Only the residual of an operator on a box is computed without subtracting two points.
+        self._blur = 0.0 if problem._as_vi() is problem and problem.feasible_set._separable else EPS
+
+    def scale(self, x: Array) -> float:
+        """Return the units of f around x, measured again once x has moved a fair way."""
+        if self._measured is None or norm(x - self._measured[0]) > 0.1 * max(1.0, norm(x)):
+            self._measured = x, float(self.problem._scale(x, self.work))
+        return self._measured[1]
+
+    def _in_units(self, x: Array, scale: float) -> float:
+        """Return the residual of f/scale, less a bounded allowance for the last digits of x."""
+        residual = self.problem._residual(x, 1 / max(scale, 1e-300), self.work) + self._blur * norm(x)
+        return residual - min(64 * EPS * norm(x), 1e3 * self.tol)
+
+    def __call__(self, x: Array, gap: float = 0.0) -> Verdict:
+        residual = self.problem._residual(x, 1.0, self.work)
+        error = residual + self._blur * norm(x)
+        if 0 < (scale := self.scale(x)) < 1 and error > self.tol * scale:
+            # A small f makes every point look solved. error/scale bounds the residual in its own units.
+            error = max(error, self._in_units(x, scale)) if error <= self.tol else error / scale
+        return Verdict(x, residual, max(error, gap) if np.isfinite(error) else np.inf, gap)
+
+    def excuses(self, verdict: Verdict, start: Array) -> bool:
+        """Tell whether a large f is solved to rounding, although its residual is above the tolerance."""
+        x, scale = verdict.x, self.scale(verdict.x)
+        if not (verdict.gap <= self.tol and verdict.error < np.inf and scale * max(1.0, norm(x)) >= 1e4):
+            return False
+        if not self._in_units(x, scale) <= self.tol:
+            return False
+        # Rounding grows with x, so a run that went off to infinity must not set its own allowance.
+        limit = 1e-10 * scale * (norm(start) + self.problem._residual(start, 1 / scale, self.work))
+        return self.problem._unexplained(x, verdict.residual, limit, self.work) <= self.tol
