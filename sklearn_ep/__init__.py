@@ -4,6 +4,7 @@ from . import datasets, sets
 from .problems._affine import AffineVI
 from .problems._base import Problem
 from .problems._bifunction import EquilibriumProblem
+from .problems._check import check_problem
 from .problems._cvxpy import CvxpyEP
 from .problems._matrix_game import MatrixGame
 from .problems._mixed import MixedVI
@@ -12,8 +13,11 @@ from .problems._nash import NashGame
 from .problems._oracle import Oracle
 from .problems._quadratic import QuadraticEP
 from .problems._variational import VariationalInequality
+from .solvers._anderson import Anderson
 from .solvers._base import BaseSolver
+from .solvers._block_pivoting import BlockPivoting
 from .solvers._bundle_hybrid import BundleHybrid
+from .solvers._equilibrium_solver import EquilibriumSolver
 from .solvers._extragradient import Extragradient
 from .solvers._forward_backward_forward import ForwardBackwardForward
 from .solvers._general_extragradient import GeneralExtragradient
@@ -22,10 +26,13 @@ from .solvers._hybrid_extragradient import HybridExtragradient
 from .solvers._hybrid_linesearch import HybridLinesearch
 from .solvers._hybrid_no_extrapolation import HybridNoExtrapolation
 from .solvers._hybrid_subgradient_extragradient import HybridSubgradientExtragradient
+from .solvers._interior_point import InteriorPoint
+from .solvers._lemke import Lemke
 from .solvers._popov import Popov
 from .solvers._projected_gradient import ProjectedGradient
 from .solvers._proximal_point import ProximalPoint
 from .solvers._runs import Step
+from .solvers._semismooth_newton import SemismoothNewton
 from .solvers._shrinking_extragradient import ShrinkingExtragradient
 from .solvers._subgradient_extragradient import SubgradientExtragradient
 
@@ -33,10 +40,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AffineVI",
+    "Anderson",
     "BaseSolver",
+    "BlockPivoting",
     "BundleHybrid",
     "CvxpyEP",
     "EquilibriumProblem",
+    "EquilibriumSolver",
     "Extragradient",
     "ForwardBackwardForward",
     "GeneralExtragradient",
@@ -45,6 +55,8 @@ __all__ = [
     "HybridLinesearch",
     "HybridNoExtrapolation",
     "HybridSubgradientExtragradient",
+    "InteriorPoint",
+    "Lemke",
     "MatrixGame",
     "MixedVI",
     "MultivaluedVI",
@@ -55,10 +67,12 @@ __all__ = [
     "ProjectedGradient",
     "ProximalPoint",
     "QuadraticEP",
+    "SemismoothNewton",
     "ShrinkingExtragradient",
     "Step",
     "SubgradientExtragradient",
     "VariationalInequality",
+    "check_problem",
     "datasets",
     "sets",
 ]

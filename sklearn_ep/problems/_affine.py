@@ -81,6 +81,9 @@ class AffineVI(VariationalInequality):
     def _affine(self) -> tuple[Matrix, Array] | None:
         return (self._M, self._q) if self._explicit else None
 
+    def _monotonicity_matrix(self) -> Any:
+        return self._M if self._explicit else None
+
     def _jacobian(self, x: Array, value: Array, work: Array) -> Matrix:
         return self._M if self._explicit else super()._jacobian(x, value, work)
 

@@ -109,6 +109,10 @@ class Problem(ABC):
         """Return the variational inequality with the same solutions, if f is smooth in y."""
         return None
 
+    def _monotonicity_matrix(self) -> Any:
+        """Return the M with f(x, y) + f(y, x) = −(x − y)ᵀM(x − y), if the problem is made of arrays."""
+        return None
+
     def _residual(self, x: Array, step: float, work: Array) -> float:
         """Return the residual of step·f, plus the error of its program where that is known."""
         oracle = self._oracle(work)

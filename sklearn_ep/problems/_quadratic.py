@@ -127,5 +127,8 @@ class QuadraticEP(Problem):
     def _as_vi(self) -> AffineVI:
         return self._vi
 
+    def _monotonicity_matrix(self) -> Any:
+        return self._P - self._Q
+
     def _probe(self, x: Array, work: Array) -> None:
         """Arrays were checked when the problem was made."""

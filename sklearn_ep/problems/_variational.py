@@ -79,6 +79,10 @@ class VariationalInequality(Problem):
         work[CALLS] += 1
         return self._evaluate(x)
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return self._derivative is not None or self._affine() is not None
+
     def _affine(self) -> tuple[Matrix, Array] | None:
         """Return the explicit M and q of F(x) = Mx + q, if there are such."""
         return None

@@ -132,7 +132,6 @@ class BaseSolver(_DeclaredParameters):
     callback: Callable[[Any], Any] | None = None
     verbose: int = 0
 
-    _nearest: ClassVar[bool] = False
     _other: ClassVar[str] = ", or use EquilibriumSolver"
     __metadata_request__fit = {"problem": UNUSED}
     __metadata_request__score = {"problem": UNUSED}
@@ -195,6 +194,14 @@ class BaseSolver(_DeclaredParameters):
     def _check(self, problem: Problem) -> None:
         """Refuse a problem that the method cannot take, or a parameter that the problem does not allow."""
 
+    def _is_anchored(self) -> bool:
+        """Tell whether the method promises the equilibrium nearest x0."""
+        return False
+
+    def _report(self, driver: Driver) -> dict[str, Any]:
+        """Return the fitted attributes that only this method has."""
+        return driver.fitted
+
     def _solve(self, driver: Driver) -> Stop:
         steps = self.iterate(driver.problem._oracle(driver.work), driver.start.copy())
         return driver.run(PythonRun(from_steps(steps, driver.start)))
@@ -240,7 +247,7 @@ class BaseSolver(_DeclaredParameters):
             x0 = np.zeros(problem.dim) if self.x0 is None else problem._point(self.x0, "x0")
         driver = Driver(problem, settings, x0)
         self._check(problem)
-        driver.probe(may_move=self.x0 is None or self._nearest)
+        driver.probe(may_move=self.x0 is None or self._is_anchored())
         name = type(self).__name__
         if settings.verbose:
             from tqdm import tqdm
@@ -255,7 +262,7 @@ class BaseSolver(_DeclaredParameters):
         finally:
             if driver.bar is not None:
                 driver.bar.close()
-        fitted = driver.fitted | problem._extras(best.x, driver.work)
+        fitted = self._report(driver) | problem._extras(best.x, driver.work)
         n_prox, n_operator = driver.work.tolist()
         outcome = Outcome(
             problem._token, best.x.copy(), stop.status, best.residual, float(best.error), settings.tol,

@@ -51,6 +51,9 @@ class Driver:
         self.best: Verdict | None = None
         self.fitted: dict[str, Any] = {}
         self.bar: Any = None
+        self.turns: list[str] = []
+        self.method, self._credited = "", self.best  # the method that found the best point
+        self.sought_certificate = False
         self.budget, self.pace = settings.max_iter, 0.0  # for the method whose turn it is
 
     def project(self, x: Array) -> Array:
@@ -62,6 +65,21 @@ class Driver:
 
     def time_left(self) -> float:
         return self.settings.max_time - self.elapsed()
+
+    def spent(self) -> bool:
+        return self.n_iter >= self.settings.max_iter
+
+    def note(self, name: str, stop: Stop, iterations: int) -> None:
+        """Record a method's turn, and tell of it under ``verbose``."""
+        if self.best is not self._credited or not self.turns:
+            self.method, self._credited = name, self.best
+        self.turns.append(name)
+        residual = "unknown" if self.best is None else f"{self.best.residual:.2e}"
+        self.say(f"{name}: {stop.status} after {iterations} iterations, best residual {residual}")
+
+    def say(self, message: str) -> None:
+        if self.bar is not None:
+            self.bar.write(message)
 
     def probe(self, may_move: bool) -> None:
         """Evaluate the problem at the start. A start that the user did not choose may step off a pole."""
@@ -144,11 +162,17 @@ class Driver:
                 raise Stop("max_time", f"it reached max_time={settings.max_time:g} s")
         raise Stop("max_iter", f"it reached max_iter={settings.max_iter}")
 
-    def _check(self, state: Any, nearest: bool, latest: bool = True) -> Verdict:
-        x = self.project(state.x) if state.y is None else state.y
-        verdict = self.judge(x, state.estimate * state.lam if nearest else 0.0)
+    def offer(self, x: Array, gap: float) -> Verdict:
+        """Judge a point of C, and keep it if it is the best so far."""
+        verdict = self.judge(x, gap)
         if self.best is None or verdict.error < self.best.error:
             self.best = verdict
+        return verdict
+
+    def _check(self, state: Any, nearest: bool, latest: bool = True) -> Verdict:
+        # A hybrid method's y can be a solution long before its x has shown that none is nearer.
+        gap = state.estimate * state.lam if nearest else getattr(state, "gap", 0.0)
+        verdict = self.offer(self.project(state.x) if state.y is None else state.y, gap)
         if latest:
             self._judged = state
             self.history.confirm(self.n_iter, verdict.residual, self.elapsed(), self.work)

@@ -16,8 +16,10 @@ class Hybrid(RuleSolver):
     tol: float = 1e-4
     max_iter: int = 1_000_000
 
-    _nearest: ClassVar[bool] = True
     _other: ClassVar[str] = ", or use EquilibriumSolver(nearest=True)"
+
+    def _is_anchored(self) -> bool:
+        return True
 
 
 class FeasibleHybrid(Hybrid):

@@ -46,6 +46,11 @@ class Judge:
             error = max(error, self._in_units(x, scale)) if error <= self.tol else error / scale
         return Verdict(x, residual, max(error, gap) if np.isfinite(error) else np.inf, gap)
 
+    def at_rounding(self, verdict: Verdict) -> bool:
+        """Tell whether no method could do better, so that a smaller tolerance is out of reach."""
+        x, scale = verdict.x, self.scale(verdict.x)
+        return verdict.error <= min(16 * EPS * max(scale, 1.0) * norm(x), 1e-10 * max(scale, 1.0))
+
     def excuses(self, verdict: Verdict, start: Array) -> bool:
         """Tell whether a large f is solved to rounding, although its residual is above the tolerance."""
         x, scale = verdict.x, self.scale(verdict.x)

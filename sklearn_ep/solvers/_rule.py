@@ -133,7 +133,7 @@ class RuleSolver(BaseSolver):
             run = PythonRun(self._watched(oracle, state, 2 * tuning.c1))
         else:
             run = PythonRun(self._unwatched(oracle, state))
-        stop = driver.run(run, self._nearest)
+        stop = driver.run(run, self._is_anchored())
         driver.fitted.update(self._used(run.latest or state))
         return stop
 

@@ -43,12 +43,12 @@ class Step(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A step as the driver sees it. For a nearest-point method, ``estimate * lam`` is ‖xₙ − yₙ‖."""
+    """A step as the driver sees it."""
 
     x: Array
     y: Array | None
     estimate: float
-    lam: float = 0.0
+    gap: float = 0.0  # how far it may be from the nearest equilibrium, where that is promised
 
 
 class Stop(Exception):
@@ -72,6 +72,7 @@ def _require_sound(state: Any) -> None:
 class PythonRun:
     """A run that takes one iteration at a time from an iterator of states."""
 
+    EXHAUSTED = "it can make no further progress"
     log = None
 
     def __init__(self, states: Iterator[Any]) -> None:
@@ -82,7 +83,7 @@ class PythonRun:
     def advance(self, count: int, threshold: float) -> int:
         state = next(self.states, None)
         if state is None:
-            raise Stop("stalled", "it can make no further progress")
+            raise Stop("stalled", self.EXHAUSTED)
         _require_sound(state)
         self.latest = state
         if self.best is None or state.estimate < self.best.estimate:

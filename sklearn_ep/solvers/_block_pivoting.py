@@ -1,0 +1,100 @@
+"""Block principal pivoting."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._inputs import Array
+from .._jit import kernel, plain
+from .._linalg import dense
+from ._driver import Driver
+from ._kkt import KKT
+from ._polyhedral import PolyhedralSolver
+from ._runs import Iterate, Stop
+
+_LOWER, _FREE, _UPPER = -1.0, 0.0, 1.0
+
+
+@kernel
+def _gather(J: Array, free: Array, block: Array) -> None:
+    for i in range(free.size):
+        for j in range(free.size):
+            block[i, j] = J[free[i], free[j]]
+
+
+@kernel
+def _exchange(side: Array, z: Array, G: Array, lower: Array, upper: Array, fewer_than: int) -> int:
+    """Count the variables on the wrong side. Move all if they are few enough, and else the last one."""
+    size, wrong, last = 0.0, 0, -1
+    for i in range(z.size):
+        size = max(size, abs(z[i]))
+    slack, wanted = 1e-14 * size, side.copy()
+    for i in range(z.size):
+        if side[i] == _FREE:
+            wanted[i] = _LOWER if z[i] < lower[i] - slack else _UPPER if z[i] > upper[i] + slack else _FREE
+        elif side[i] * G[i] > slack and lower[i] < upper[i]:
+            wanted[i] = _FREE
+        if wanted[i] != side[i]:
+            wrong, last = wrong + 1, i
+    for i in range(z.size):
+        if wanted[i] != side[i] and (wrong < fewer_than or i == last):
+            side[i] = wanted[i]
+            z[i] = lower[i] if side[i] == _LOWER else upper[i] if side[i] == _UPPER else z[i]
+    return wrong
+
+
+class BlockPivoting(PolyhedralSolver):
+    """Block principal pivoting, the fastest method for a dense, strongly monotone affine problem.
+
+    It guesses the set B of variables on their bounds, solves (Mx + q)ᵢ = 0 for the others, and moves
+    every variable whose sign is wrong. When that stops reducing their number it moves one at a time
+    (Murty's rule), which is finite for a P-matrix on a box. It gives up at a singular block, where
+    :class:`InteriorPoint` or :class:`Lemke` would not.
+
+    Parameters
+    ----------
+    {shared}
+
+    Attributes
+    ----------
+    multipliers_ : Bunch
+        As for :class:`EquilibriumSolver`. :class:`BaseSolver` has the other attributes.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> ep.BlockPivoting().fit(ep.AffineVI([[2, 1], [1, 2]], [-4, 1], ep.sets.NonNegative(2))).solution_
+    array([2., 0.])
+    """
+
+    max_iter: int = 1000
+
+    _pivots: ClassVar[bool] = True
+
+    def _certifies(self, driver: Driver) -> bool:
+        return driver.budget == driver.settings.max_iter  # as one stage of several, it often just passes
+
+    def _iterates(self, system: KKT, driver: Driver) -> Iterator[Iterate]:
+        J, lower, upper = plain(dense(system.matrix)), plain(system.lower), plain(system.upper)
+        z = system.lift(driver.start)
+        trial = z - system.value(z)
+        side = np.where(trial <= lower, _LOWER, np.where(trial >= upper, _UPPER, _FREE))
+        z = np.where(side == _LOWER, lower, np.where(side == _UPPER, upper, z))
+        fewest, patience, refinements = system.size + 1, 3, 0
+        while refinements < 3:
+            free = (side == _FREE).nonzero()[0]
+            if free.size:
+                block = np.empty((free.size, free.size))
+                _gather(J, free, block)
+                lu, pivots, _ = lapack.dgetrf(block.T, overwrite_a=True)
+                sizes = np.abs(lu.diagonal())
+                if not sizes.min() > 1e-14 * sizes.max():
+                    raise Stop("stalled", "it met a singular block")
+                z[free] -= lapack.dgetrs(lu, pivots, system.value(z)[free], trans=1)[0]
+            G = system.value(z)
+            yield system.report(z.copy(), G)
+            wrong = _exchange(side, z, G, lower, upper, system.size + 1 if patience > 0 else fewest)
+            fewest, patience = (wrong, 3) if wrong < fewest else (fewest, patience - 1)
+            refinements += not wrong

@@ -1,0 +1,173 @@
+"""The equilibrium nearest x0, to high accuracy."""
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from .._inputs import Array
+from .._linalg import EPS, add_diagonal, negative_direction, norm
+from ..problems._affine import AffineVI
+from ..problems._base import Problem
+from ..problems._monotonicity import FAILED, is_semidefinite, monotonicity, pseudomonotonicity
+from ..problems._sampling import Sample
+from ..problems._variational import VariationalInequality
+from ._bundle_hybrid import BundleHybrid
+from ._driver import Driver, Settings
+from ._kkt import KKT
+from ._routes import Stage, solve_by_route, take_turn
+from ._runs import Iterate, PythonRun, Stop
+from ._solution_set import nearest_solution
+
+_EXACT_SIZE = 3000
+
+
+def _regularised(vi: VariationalInequality, x0: Array, unit: float, epsilon: float) -> VariationalInequality:
+    """Return the problem of F/unit + ε(x − x0)."""
+    affine, derivative = vi._affine(), vi._derivative
+    if affine is not None:
+        return AffineVI(
+            add_diagonal(affine[0] / unit, epsilon), affine[1] / unit - epsilon * x0, vi.feasible_set
+        )
+    problem = VariationalInequality(
+        lambda x: vi._evaluate(x) / unit + epsilon * (x - x0),
+        vi.feasible_set,
+        jacobian=derivative and (lambda x: add_diagonal(derivative(x) / unit, epsilon)),
+    )
+    problem._precision = vi._precision
+    return problem
+
+
+class _Search:
+    """Its iterates carry a ``gap``, a bound on the distance to the nearest equilibrium; 0 vouches for one."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver, self.problem, self.x0, self.tol = driver, driver.problem, driver.x0, driver.settings.tol
+        self.method, self.found = "", driver.start
+
+    def _solve(self, problem: Problem, start: Array, tol: float) -> tuple[Driver, Stop]:
+        """Solve a problem on the side, within the fit's deadline."""
+        inner = Driver(problem, Settings(tol, 20_000, self.driver.time_left()), start, self.driver.work)
+        stop = solve_by_route(inner)
+        if stop.status == "max_time":
+            self.driver.offer(inner.result().x, 1e100)
+            raise Stop("max_time", f"it reached max_time={self.driver.settings.max_time:g} s")
+        return inner, stop
+
+    def _iterate(self, x: Array, gap: float) -> Iterate:
+        return Iterate(x, x, self.problem._residual(x, 1.0, self.driver.work), gap)
+
+    def _polished(self, x: Array, within: float) -> Array | None:
+        """Return a solution at most ``within`` from x, if there is one to be had."""
+        x = self.driver.project(x)
+        if self.driver.judge(x).error <= self.tol:
+            return x
+        inner, stop = self._solve(self.problem, x, self.tol)
+        return (
+            inner.result().x if stop.status == "converged" and norm(inner.result().x - x) <= within else None
+        )
+
+    def monotone(self) -> Iterator[Iterate]:
+        """Find some equilibrium, and then the nearest one if the problem is monotone."""
+        vi = self.problem._as_vi()
+        inner, stop = self._solve(self.problem, self.driver.start, self.tol)
+        self.method, self.found = inner.method, inner.result().x
+        yield self._iterate(self.found, norm(self.found - self.driver.project(self.x0)))
+        if stop.status != "converged":
+            raise stop
+        if vi is None or not (is_semidefinite(vi) or monotonicity(self.sample()).status != FAILED):
+            return
+        if (x := self._exact(vi)) is not None:
+            self.method += " + projection onto the solution set"
+        elif (x := (yield from self._path(vi))) is not None:
+            self.method += " + Tikhonov path"
+        else:
+            return
+        yield self._iterate(x, 0.0)
+
+    def sample(self, *centers: Array) -> Sample:
+        return Sample(self.problem._as_vi() or self.problem, [self.found, self.driver.origin, *centers], 100)
+
+    def _exact(self, vi: VariationalInequality) -> Array | None:
+        affine, rows, driver = vi._affine(), vi.feasible_set._rows(), self.driver
+        if affine is None:
+            return None
+        if negative_direction(affine[0], -1e-9) is None and np.any(affine[0].diagonal()):  # only one solution
+            return self.found
+        if rows is None or vi.dim + rows.b.size > _EXACT_SIZE or negative_direction(affine[0]) is not None:
+            return None
+        # The description of the set is only as good as the solution, so take that to rounding level.
+        size = max(norm(self.found), norm(self.x0))
+        x = self._solve(_regularised(vi, self.x0, driver.unit, 0.0), self.found, 1e-13 * size)[0].result().x
+        system = KKT(vi, rows, driver.unit, driver.work)
+        z = np.concatenate([x, vi.feasible_set._row_multipliers(x - vi._value(x, driver.work) / driver.unit)])
+        if norm(system.natural(z, system.value(z))) > 1e-11 * max(size, norm(z)):
+            return None
+        nearest = nearest_solution(system, z, self.x0)
+        return None if nearest is None else self._polished(nearest, 1e-7 * size)
+
+    def _path(self, vi: VariationalInequality) -> Generator[Iterate, None, Array | None]:
+        """Follow the solution of F + ε(x − x0) as ε falls tenfold at a time, and extrapolate to ε = 0."""
+        precision = max(vi._precision, vi.feasible_set._accuracy / 16, EPS)
+        size = max(1.0, norm(self.found))
+        accuracy = max(self.tol, min(10 * np.sqrt(precision), 1e-4) * size)
+        x, limit, unit = (
+            self.driver.start,
+            np.full(vi.dim, np.inf),
+            self.driver.judge.scale(self.found) or 1.0,
+        )
+        for epsilon in 0.1 ** np.arange(1, 13):
+            tol = max(0.01 * accuracy * epsilon, 30 * precision * size)
+            inner, _ = self._solve(_regularised(vi, self.x0, unit, epsilon), x, tol)
+            before, x, error = x, inner.result().x, inner.result().residual / epsilon
+            if error > 100 * accuracy:
+                return None
+            previous, limit = limit, x + (x - before) / 9
+            yield self._iterate(x, max(norm(x - before), norm(x - self.found), error, 2 * self.tol))
+            # The error of the extrapolation falls a hundredfold a step, so the last change overstates it.
+            if max(norm(limit - previous) / 10, error) <= accuracy:
+                if (solution := self._polished(limit, accuracy)) is not None:
+                    return solution
+            if (
+                self.driver.judge(x).error <= self.tol
+            ):  # no exact solution is nearer x0 than a point of the path
+                return x
+        return None
+
+    def by_hybrid(self) -> Stop:
+        """Run a hybrid method if no sample refutes pseudomonotonicity, before or after."""
+        driver, fallback = self.driver, driver.best
+        finding = pseudomonotonicity(self.sample())
+        if finding.status != FAILED:
+            stop = take_turn(driver, Stage(BundleHybrid(max_iter=20_000)))
+            best, size = driver.result(), max(1.0, norm(self.found))
+            if stop.status in ("callback", "max_time"):
+                return stop
+            if stop.status != "converged" and best.gap <= 1e-5 * size and not driver.spent():
+                stop = driver.run(PythonRun(self._finish(best.x, 1e-4 * size)))
+            finding = pseudomonotonicity(self.sample(driver.result().x))
+            # An equilibrium that is nearer than the method's answer refutes it outright.
+            beaten = (
+                norm(self.found - self.x0) < norm(driver.result().x - self.x0) - 1e-4 * size - 1e3 * self.tol
+            )
+            if stop.status == "converged" and finding.status != FAILED and not beaten:
+                return stop
+        driver.best, driver.method = fallback, self.method
+        cause = "the hybrid method did not confirm it"
+        if finding.status == FAILED:
+            cause = f"the problem is not pseudomonotone ({finding.detail})"
+        return Stop(
+            "max_iter" if driver.spent() else "stalled",
+            f"it found an equilibrium, but cannot tell whether that is the nearest one, since {cause}",
+        )
+
+    def _finish(self, x: Array, within: float) -> Iterator[Iterate]:
+        if (solution := self._polished(x, within)) is not None:
+            yield self._iterate(solution, 0.0)
+
+
+def solve_nearest(driver: Driver) -> Stop:
+    """Find the equilibrium nearest x0: exactly, along the Tikhonov path, or by a hybrid method."""
+    search = _Search(driver)
+    stop = driver.run(PythonRun(search.monotone()))
+    driver.note(search.method, stop, driver.n_iter)
+    return search.by_hybrid() if stop.reason == PythonRun.EXHAUSTED else stop

@@ -1,0 +1,93 @@
+"""The choice of methods for a problem, and the fallback from one to the next."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import UnsupportedProblemError
+from ..problems._base import Problem
+from ..problems._matrix_game import MatrixGame
+from ._anderson import Anderson
+from ._base import BaseSolver
+from ._block_pivoting import BlockPivoting
+from ._driver import Driver
+from ._extragradient import Extragradient
+from ._interior_point import InteriorPoint
+from ._lemke import Lemke
+from ._runs import Stop
+from ._semismooth_newton import SemismoothNewton
+
+SMALL, LARGE = 300, 2000  # numbers of variables
+
+
+class Stage(NamedTuple):
+    """A method's turn. It ends early if it gains fewer than ``pace`` digits an iteration."""
+
+    method: BaseSolver
+    pace: float = 0.0
+
+
+def route(problem: Problem) -> Iterator[Stage]:
+    """Yield the methods to try, fastest first and surest last."""
+    vi, rows, dim = problem._as_vi(), problem.feasible_set._rows(), problem.dim
+    if vi is not None and rows is not None and (vi._has_jacobian or dim <= LARGE):
+        affine, size = vi._affine(), dim + rows.b.size
+        dense = (
+            affine is not None and size <= 2 * dim + SMALL and (dim <= SMALL or not sp.issparse(affine[0]))
+        )
+        game = isinstance(problem, MatrixGame)
+        # Factorising is dear here, and a well-conditioned problem needs none.
+        if dim > (LARGE if dense else SMALL) and rows.b.size <= 1 and not game:
+            yield Stage(Anderson(memory=10), pace=0.02)
+        if affine is not None:
+            if dense and not game:
+                yield Stage(BlockPivoting(max_iter=30))
+            yield Stage(InteriorPoint())
+            if size <= SMALL:
+                yield Stage(Lemke())
+            yield Stage(SemismoothNewton(max_iter=200))
+            if SMALL < size <= LARGE:
+                yield Stage(Lemke())
+        elif rows.b.size or dim > LARGE:
+            yield from (Stage(InteriorPoint()), Stage(SemismoothNewton()))
+        else:
+            yield from (Stage(SemismoothNewton()), Stage(InteriorPoint()))
+        yield Stage(Extragradient(max_iter=3000))
+        yield Stage(SemismoothNewton(max_iter=200))
+        yield Stage(Anderson(), pace=1e-4)
+    else:
+        yield Stage(Anderson(max_iter=50_000), pace=1e-6)
+        yield Stage(Extragradient())
+
+
+def take_turn(driver: Driver, stage: Stage) -> Stop:
+    """Run one method under the driver's history and budget, and note what came of it."""
+    name, before = type(stage.method).__name__, driver.n_iter
+    driver.budget, driver.pace = stage.method.max_iter, stage.pace
+    stop = stage.method._solve(driver)
+    driver.note(name, stop, driver.n_iter - before)
+    return stop
+
+
+def solve_by_route(driver: Driver) -> Stop:
+    """Let the methods take turns, each from the best point so far, until one ends the fit."""
+    stop = Stop("stalled", "no method could take it")
+    for stage in route(driver.problem):
+        try:
+            stage.method._check(driver.problem)
+        except UnsupportedProblemError:  # too large for it
+            continue
+        stop = take_turn(driver, stage)
+        if stop.status in ("converged", "infeasible", "callback", "max_time") or driver.spent():
+            return stop
+        if driver.best is not None and driver.best.error < np.inf:
+            driver.start = driver.best.x
+            if driver.judge.at_rounding(driver.best):
+                return Stop("stalled", "its residual is down to rounding error")
+    tried = ", ".join(dict.fromkeys(driver.turns))
+    return Stop(
+        "diverged" if stop.status == "diverged" else "stalled",
+        f"it tried {tried}; in the last, {stop.reason}",
+    )
