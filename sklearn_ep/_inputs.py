@@ -164,6 +164,8 @@ def agree(labelled: dict[str, Labels]) -> Labels:
 
 def affine_labels(matrices: dict[str, Any], q: Any, variables: Labels) -> Labels:
     """Check the labels of square matrices, of q and of the set; return those of the variables."""
+    if not any(hasattr(value, "axes") for value in (q, *matrices.values())):
+        return variables
     rows = agree(
         {f"the rows of {k}": axis_labels(m, 0) for k, m in matrices.items()} | {"q": vector_labels(q)}
     )

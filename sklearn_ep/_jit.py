@@ -142,4 +142,5 @@ def struct_type(**fields: Any) -> Any:
 
 def plain(array: Any, dtype: Any = np.float64) -> Any:
     """Return a writable C array, since each other layout would be compiled afresh."""
-    return np.require(array, dtype, ["C", "W", "E"])
+    array = np.asarray(array, dtype, "C")
+    return array if array.flags.writeable else array.copy()

@@ -1,6 +1,6 @@
 """What every problem offers."""
 
-import uuid
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
@@ -69,7 +69,7 @@ class Problem(ABC):
             )
         self.feasible_set, self.dim = feasible_set, feasible_set.dim
         self._labels = feasible_set._labels
-        self._token = uuid.uuid4().int  # lets a fit recognise its problem, even a copy, without holding it
+        self._token = os.urandom(16)  # lets a fit recognise its problem, even a copy, without holding it
 
     @property
     def lipschitz_constants(self) -> Constants:

@@ -1,6 +1,7 @@
 """The simplex."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,10 @@ class Simplex(ConvexSet):
         return lambda x: project_simplex(x, self._total)
 
     def _rows(self) -> Rows:
+        return self._description
+
+    @cached_property
+    def _description(self) -> Rows:
         # The upper bounds follow from the rest; as constraints they would only add degeneracy.
         ones, unbounded = np.ones((1, self.dim)), np.full(self.dim, np.inf)
         return Rows.normalised(ones, np.array([self._total]), np.array([True]), self._lower, unbounded)

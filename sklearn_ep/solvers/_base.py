@@ -49,7 +49,7 @@ class _Solved(NamedTuple):
     """Outcomes by problem token, and the parameters that they are good for."""
 
     params: dict[str, Any]
-    outcomes: dict[int, Outcome]
+    outcomes: dict[bytes, Outcome]
 
 
 # Runs made only for a score. They are kept beside the estimator, since scoring must not change it.
@@ -303,7 +303,7 @@ class BaseSolver(_DeclaredParameters):
     def _outcomes(self, problem: Any) -> list[Outcome]:
         """Return the outcome of a cold run on each problem, solving only those that are not on record."""
         problems, params = as_problems(problem), self._snapshot()
-        known: dict[int, Outcome] = {}
+        known: dict[bytes, Outcome] = {}
         for solved in getattr(self, "_solved", None), _SCORED.get(self):
             if solved and all(
                 np.array_equal(value, solved.params.get(name)) for name, value in params.items()

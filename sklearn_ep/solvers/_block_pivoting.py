@@ -7,14 +7,55 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._inputs import Array
-from .._jit import kernel, plain
-from .._linalg import dense
+from .._jit import kernel, plain, vectorised
+
+from .._linalg import dense, norm
+from ..problems._oracle import CALLS
 from ._driver import Driver
 from ._kkt import KKT
 from ._polyhedral import PolyhedralSolver
 from ._runs import Iterate, Stop
 
 _LOWER, _FREE, _UPPER = -1.0, 0.0, 1.0
+
+
+@vectorised
+def _guess(J: Array, G: Array, z: Array, lower: Array, upper: Array, n: int, side: Array) -> int:
+    """Fill in ``side``, and move z to match, after projected over-relaxed Gauss-Seidel sweeps; count them.
+
+    Past the first n, z holds multipliers. It is only a guess, so single precision serves.
+    """
+    size = z.size
+    columns, value, steps = np.empty((size, size), np.float32), np.empty(size, np.float32), np.empty(size)
+    for i in range(size):
+        curvature, value[i] = J[i, i], G[i]
+        for j in range(size):
+            columns[i, j] = J[j, i]
+        for j in range(n if i >= n else 0):
+            curvature += J[i, j] ** 2 * steps[j]
+        steps[i] = 1.25 / curvature if curvature > 0 else 0.0
+    swept, earlier = z.copy(), np.inf
+    for count in range(1, 81):
+        change, length = 0.0, 0.0
+        for i in range(size):
+            moved = min(max(swept[i] - steps[i] * value[i], lower[i]), upper[i])
+            if moved != swept[i]:
+                move = np.float32(moved - swept[i])
+                for j in range(size):
+                    value[j] += move * columns[i, j]
+                change, length, swept[i] = change + move**2, length + moved**2, moved
+        if not change > 1e-10 * length or (count % 12 == 0 and change > earlier):
+            break
+        earlier = change if count % 12 == 0 else earlier
+    gain = 0.0
+    for i in range(size):
+        gain += min(max(G[i], z[i] - upper[i]), z[i] - lower[i]) ** 2
+        gain -= min(max(value[i], swept[i] - upper[i]), swept[i] - lower[i]) ** 2
+    for i in range(size):
+        z[i], force = (swept[i], np.float64(value[i])) if gain > 0 else (z[i], G[i])
+        side[i] = _LOWER if z[i] - force <= lower[i] else _UPPER if z[i] - force >= upper[i] else _FREE
+        z[i] = lower[i] if side[i] == _LOWER else upper[i] if side[i] == _UPPER else z[i]
+    return count
 
 
 @kernel
@@ -48,7 +89,8 @@ def _exchange(side: Array, z: Array, G: Array, lower: Array, upper: Array, fewer
 class BlockPivoting(PolyhedralSolver):
     """Block principal pivoting, the fastest method for a dense, strongly monotone affine problem.
 
-    It guesses the set B of variables on their bounds, solves (Mx + q)ᵢ = 0 for the others, and moves
+    From a few Gauss-Seidel sweeps it guesses which variables are on their bounds,
+    solves (Mx + q)ᵢ = 0 for the others, and moves
     every variable whose sign is wrong. When that stops reducing their number it moves one at a time
     (Murty's rule), which is finite for a P-matrix on a box. It gives up at a singular block, where
     :class:`InteriorPoint` or :class:`Lemke` would not.
@@ -78,10 +120,9 @@ class BlockPivoting(PolyhedralSolver):
 
     def _iterates(self, system: KKT, driver: Driver) -> Iterator[Iterate]:
         J, lower, upper = plain(dense(system.matrix)), plain(system.lower), plain(system.upper)
-        z = system.lift(driver.start)
-        trial = z - system.value(z)
-        side = np.where(trial <= lower, _LOWER, np.where(trial >= upper, _UPPER, _FREE))
-        z = np.where(side == _LOWER, lower, np.where(side == _UPPER, upper, z))
+        z, side = system.lift(driver.start), np.empty(system.size)
+        # Sweeps cost about one factorisation together, and where they converge they save several.
+        driver.work[CALLS] += _guess(J, system.value(z), z, lower, upper, system.n, side)
         fewest, patience, refinements = system.size + 1, 3, 0
         while refinements < 3:
             free = (side == _FREE).nonzero()[0]

@@ -19,12 +19,14 @@ class History:
     """Keeps every ``stride``-th iteration and the latest, and doubles the stride when it is full."""
 
     def __init__(self) -> None:
-        self.rows = np.empty((MAX_ROWS, len(_COLUMNS)))
+        self.rows = np.empty((64, len(_COLUMNS)))
         self.count, self.stride = 0, 1
 
     def _make_room(self, iteration: int) -> None:
         """Thin the rows so that those up to ``iteration`` fit. The latest gives way unless it is due."""
-        if self.count and self.rows[self.count - 1, 0] % self.stride:
+        if len(self.rows) < min(iteration, MAX_ROWS):
+            self.rows = np.resize(self.rows, (MAX_ROWS, len(_COLUMNS)))
+        if self.stride > 1 and self.rows[self.count - 1, 0] % self.stride:
             self.count -= 1
         while iteration > MAX_ROWS * self.stride:
             self.stride *= 2

@@ -1,6 +1,6 @@
 """A primal-dual interior-point method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from .._inputs import Array
 from .._linalg import norm
 from ._driver import Driver
 from ._kkt import KKT
-from ._linear import Shifted, Solve, active_set_step
+from ._linear import Shifted, active_set_step
 from ._polyhedral import PolyhedralSolver
 from ._runs import Iterate
 
@@ -48,7 +48,12 @@ class _Path:
         """Start well inside the bounds: too small a start costs far more steps than too large a one."""
         system = self.system
         G = system.value(z)
-        self.length = max(np.abs(z).max(), np.abs(system.natural(z, G)).max(), 1.0)
+        self.length = max(np.abs(z).max(), np.abs(system.natural(z, G)).max()) or 1.0
+        feasible_set = system.problem.feasible_set
+        if not np.isfinite(feasible_set._upper - feasible_set._lower).all():
+            self.length *= 100 if system.affine else 3  # a nonlinear F must be walked all the way back
+        elif (room := np.min(self.sign * (z[self.index] - self.bound), initial=np.inf)) > 1e-3 * self.length:
+            self.length = min(self.length, room)  # a start that is already well inside is kept
         self.G, start, size = G, z, max(np.abs(G).max(), self.length)
         for _ in range(30):
             margin = np.minimum(self.length, (system.upper - system.lower) / 2)
@@ -61,19 +66,22 @@ class _Path:
                     break
             self.length /= 4
         slack = np.maximum(self.sign * (z[self.index] - self.bound), margin[self.index])
-        price = max(np.abs(self.G[~self.fixed]).max(initial=0), 1e-3 * self.length)
+        price = max(np.abs(self.G[~self.fixed]).max(initial=0), self.length)
         self.point = _Point(z, slack, price * np.minimum(1.0, self.length / slack))
 
     def _spread(self, values: Array) -> Array:
         return np.bincount(self.index, values, self.system.size).astype(float)
 
-    def _merit(self, point: _Point, G: Array) -> float:
-        imbalance = np.where(self.fixed, 0.0, G - self._spread(self.sign * point.price))
-        return self.length * norm(imbalance) + point.slack @ point.price
+    def _imbalance(self, point: _Point, G: Array) -> float:
+        """Return how far the prices are from G, in the units of slack·price."""
+        return self.length * norm(np.where(self.fixed, 0.0, G - self._spread(self.sign * point.price)))
 
-    def _direction(self, solve: Solve, products: Array) -> _Point:
+    def _merit(self, point: _Point, G: Array) -> float:
+        return self._imbalance(point, G) + point.slack @ point.price
+
+    def _direction(self, solve: Callable[..., Array], products: Array, check: bool = True) -> _Point:
         _, slack, price = self.point
-        dz = solve(np.where(self.fixed, 0.0, self._spread(self.sign * products / slack) - self.G))
+        dz = solve(np.where(self.fixed, 0.0, self._spread(self.sign * products / slack) - self.G), check)
         dz[self.fixed] = 0.0
         change = self.sign * dz[self.index]
         return _Point(dz, change, (products - price * change) / slack - price)
@@ -83,13 +91,33 @@ class _Path:
         point, count = self.point, max(self.index.size, 1)
         mean = point.slack @ point.price / count
         solve = matrix.factor(self._spread(point.price / point.slack) + 1e30 * self.fixed)
-        predictor = self._direction(solve, np.zeros(self.index.size))
+        predictor = self._direction(solve, np.zeros(self.index.size), check=False)
         ahead = point.moved(min(1.0, point.room(predictor)), predictor)
         centring = min(ahead.slack @ ahead.price / count / mean, 1.0) ** 3 if mean > 0 else 0.0
-        corrector = self._direction(solve, centring * mean - predictor.slack * predictor.price)
-        return self._search(corrector, 3) or self._search(
-            self._direction(solve, np.full(self.index.size, mean / 3)), 30
-        )
+        target = centring * mean
+        if not self.system.affine:  # curvature slows the imbalance, and μ must not run ahead of it
+            target = max(target, min(mean / 2, 0.3 * self._imbalance(point, self.G) / count))
+        products = self._recentred(solve, target - predictor.slack * predictor.price, target)
+        if self._search(self._direction(solve, products), 3):
+            return True
+        return self._search(self._direction(solve, np.full(self.index.size, mean / 3)), 30)
+
+    def _recentred(self, solve: Callable[..., Array], products: Array, target: float) -> Array:
+        """Adjust the aim for the pairs that would cut the step short (Gondzio). A solve is far cheaper than a step."""
+        direction = self._direction(solve, products, check=False)
+        step = self.point.room(direction)
+        for _ in range(3):
+            if step >= 0.9:
+                break
+            ahead = self.point.moved(min(1.0, step + 0.3), direction)
+            reached = ahead.slack * ahead.price
+            level = max(target, reached.mean())
+            adjusted = products + np.maximum(np.clip(reached, level / 10, 10 * level) - reached, -10 * level)
+            direction = self._direction(solve, adjusted, check=False)
+            if not (longer := self.point.room(direction)) > step + 0.01:
+                break
+            products, step = adjusted, longer
+        return products
 
     def _search(self, direction: _Point, tries: int) -> bool:
         if not np.isfinite(direction.z).all():

@@ -13,7 +13,7 @@ _FAILURE = 1e15
 class Outcome(NamedTuple):
     """The result of one run, and the token of the problem that it belongs to."""
 
-    token: int
+    token: bytes
     solution: Array
     status: str
     residual: float
