@@ -1,6 +1,6 @@
 """Equilibrium problems, variational inequalities and games, solved by scikit-learn estimators."""
 
-from . import datasets, sets
+from . import datasets, model_selection, plotting, sets
 from .problems._affine import AffineVI
 from .problems._base import Problem
 from .problems._bifunction import EquilibriumProblem
@@ -74,5 +74,7 @@ __all__ = [
     "VariationalInequality",
     "check_problem",
     "datasets",
+    "model_selection",
+    "plotting",
     "sets",
 ]

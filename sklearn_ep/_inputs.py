@@ -26,7 +26,7 @@ def _as_floats(value: Any, name: str) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("complex numbers are not supported")
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers in a regular shape: {error}") from None
@@ -145,7 +145,7 @@ def axis_labels(value: Any, axis: int) -> Labels:
 
 def vector_labels(value: Any) -> Labels:
     """Return the labels of a series, or of a table with one row or one column."""
-    shape = getattr(value, "shape", ())
+    shape: Any = getattr(value, "shape", ())
     return axis_labels(value, 1 if len(shape) == 2 and shape[1] > 1 else 0)
 
 
@@ -166,12 +166,8 @@ def affine_labels(matrices: dict[str, Any], q: Any, variables: Labels) -> Labels
     """Check the labels of square matrices, of q and of the set; return those of the variables."""
     if not any(hasattr(value, "axes") for value in (q, *matrices.values())):
         return variables
-    rows = agree(
-        {f"the rows of {k}": axis_labels(m, 0) for k, m in matrices.items()} | {"q": vector_labels(q)}
-    )
-    columns = agree(
-        {f"the columns of {k}": axis_labels(m, 1) for k, m in matrices.items()} | {"the set": variables}
-    )
+    rows = agree({f"the rows of {k}": axis_labels(m, 0) for k, m in matrices.items()} | {"q": vector_labels(q)})
+    columns = agree({f"the columns of {k}": axis_labels(m, 1) for k, m in matrices.items()} | {"the set": variables})
     # Equations may have names of their own, but only a labelled matrix can say how they pair off.
     paired = any(axis_labels(m, 0) and axis_labels(m, 1) for m in matrices.values())
     if paired and rows and columns and not set(rows) & set(columns):

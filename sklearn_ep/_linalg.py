@@ -43,9 +43,7 @@ def largest_by_row(matrix: Matrix) -> Array:
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     """Return diag(factors) @ matrix."""
-    return (
-        sp.csr_array(sp.diags_array(factors) @ matrix) if sp.issparse(matrix) else factors[:, None] * matrix
-    )
+    return sp.csr_array(sp.diags_array(factors) @ matrix) if sp.issparse(matrix) else factors[:, None] * matrix
 
 
 def add_diagonal(matrix: Matrix, diagonal: Any) -> Matrix:

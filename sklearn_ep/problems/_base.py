@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import NonFiniteError
-from .._inputs import Array, as_number, as_vector, agree, vector_labels
+from .._inputs import Array, agree, as_number, as_vector, vector_labels
 from .._linalg import EPS, norm
 from ..sets import ConvexSet
 from ._oracle import Oracle, new_work

@@ -94,9 +94,7 @@ def _convex_costs(game: NashGame, sample: Sample, y: Array, other: Array) -> Fin
         z = y.copy()
         z[own] = other[own]
         if game.feasible_set.contains(z) and (bulge := _bulge(sample, cost, y, z)):
-            return Finding(
-                FAILED, f"{cost.name} at (y + z)/2 is {bulge:.3g} above the chord", {"y": y, "z": z}
-            )
+            return Finding(FAILED, f"{cost.name} at (y + z)/2 is {bulge:.3g} above the chord", {"y": y, "z": z})
     return None
 
 
@@ -105,9 +103,7 @@ def _lipschitz(sample: Sample, x: Array, y: Array) -> Finding | None:
     if sample.problem._has_operator:
         slope = oracle._slope(x, y, x) or 0.0
         if slope > (c1 + c2) * (1 + 1e-6):
-            return Finding(
-                FAILED, f"|F(x) - F(y)|/|x - y| = {slope:.6g} > L = {c1 + c2:.6g}", {"x": x, "y": y}
-            )
+            return Finding(FAILED, f"|F(x) - F(y)|/|x - y| = {slope:.6g} > L = {c1 + c2:.6g}", {"x": x, "y": y})
         return None
     f, lam = oracle.bifunction, 1 / (c1 + c2 or 1.0)
     # The worst z lies against the change in the gradient, which two programs reveal.
@@ -120,9 +116,7 @@ def _lipschitz(sample: Sample, x: Array, y: Array) -> Finding | None:
     return None
 
 
-def _mismatch(
-    name: str, given: Array, measured: Array, slack: Any, points: dict[str, Array]
-) -> Finding | None:
+def _mismatch(name: str, given: Array, measured: Array, slack: Any, points: dict[str, Array]) -> Finding | None:
     excess = np.abs(given - measured) - slack - 1e-5 * max(np.abs(given).max(), np.abs(measured).max())
     i = int(np.argmax(excess))
     detail = f"entry {i} of {name} is {given[i]:.6g}, but differences give {measured[i]:.6g}"
@@ -140,6 +134,7 @@ def _jacobian(vi: VariationalInequality, sample: Sample, a: Array, b: Array) -> 
 
 def _gradient(problem: Any, sample: Sample, x: Array, other: Array) -> Finding | None:
     y, bounds = sample.between(x, other, 0.5), (problem.feasible_set._lower, problem.feasible_set._upper)
+    cases: list[tuple[Any, ...]]
     if isinstance(problem, NashGame):
         cases = [
             (f"{given.name}(y)", given(y), cost, range(own.start, own.stop), {"y": y})

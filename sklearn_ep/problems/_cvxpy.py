@@ -29,9 +29,7 @@ class _CvxpyOracle(Oracle):
         expression = self._function(x.copy(), self._y)
         for constant in getattr(expression, "constants", list)():
             if isinstance(constant.value, np.ndarray) and not np.isfinite(constant.value).all():
-                raise NonFiniteError(
-                    f"bifunction holds NaN or infinity at {show_point(x)}; it must be finite."
-                )
+                raise NonFiniteError(f"bifunction holds NaN or infinity at {show_point(x)}; it must be finite.")
         return convex_scalar(expression, "bifunction")
 
     def _at(self, x: Array) -> Any:

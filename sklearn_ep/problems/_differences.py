@@ -11,9 +11,7 @@ from .._linalg import EPS
 PRECISION = 1e-12  # the relative accuracy that `gradient` typically reaches
 
 
-def _partial(
-    function: Callable[[Array], float], x: Array, base: float, i: int, low: float, high: float
-) -> float:
+def _partial(function: Callable[[Array], float], x: Array, base: float, i: int, low: float, high: float) -> float:
     """Extrapolate difference quotients to a zero step (Ridders), halving it until they agree."""
     below, above = x[i] - low, high - x[i]
     step = min(0.01 * max(1.0, abs(x[i])), max(below, above))
@@ -24,7 +22,8 @@ def _partial(
         step = min(step, min(below, above) / 2)
     elif above < below:
         step = -step
-    point, row = x.copy(), []
+    point = x.copy()
+    row: list[float] = []
     best, least, size, failure = np.nan, np.inf, 0.0, None
 
     def value(offset: float) -> float:
@@ -54,14 +53,10 @@ def _partial(
     return best
 
 
-def gradient(
-    function: Callable[[Array], float], x: Array, indices: Iterable[int], lower: Array, upper: Array
-) -> Array:
+def gradient(function: Callable[[Array], float], x: Array, indices: Iterable[int], lower: Array, upper: Array) -> Array:
     """Return the partial derivatives of a scalar function in the given coordinates."""
     base = function(x)
-    return np.array(
-        [_partial(function, x, base, i, min(lower[i], x[i]), max(upper[i], x[i])) for i in indices]
-    )
+    return np.array([_partial(function, x, base, i, min(lower[i], x[i]), max(upper[i], x[i])) for i in indices])
 
 
 def jacobian(

@@ -30,9 +30,7 @@ def not_found(sample: Sample) -> Finding:
     return Finding(SAMPLED, f"no counterexample in {sample.count} samples, which is not a proof")
 
 
-def _rising_pairs(
-    sample: Sample, pairs: Iterable[tuple[Array, Array]]
-) -> Iterable[tuple[Array, Array, float, float]]:
+def _rising_pairs(sample: Sample, pairs: Iterable[tuple[Array, Array]]) -> Iterable[tuple[Array, Array, float, float]]:
     """Yield x, y, f(x, y) and f(y, x) wherever their sum is above zero by more than rounding."""
     problem, scale = sample.problem, 0.0
     with suppress(NonFiniteError):
@@ -41,9 +39,7 @@ def _rising_pairs(
         with suppress(NonFiniteError):
             oracle = sample.oracle()
             out, back, size = oracle.bifunction(x, y), oracle.bifunction(y, x), max(norm(x), norm(y))
-            if out + back > 1e-8 * (abs(out) + abs(back)) + 1e-11 * scale * size * (
-                norm(x - y) + 1e-3 * size
-            ):
+            if out + back > 1e-8 * (abs(out) + abs(back)) + 1e-11 * scale * size * (norm(x - y) + 1e-3 * size):
                 yield x, y, out, back
 
 
@@ -84,9 +80,7 @@ def monotonicity(sample: Sample) -> Finding:
     for x, y, out, back in _rising_pairs(sample, _pairs(sample, direction)):
         return Finding(FAILED, f"f(x, y) + f(y, x) = {out + back:.3g} > 0", {"x": x, "y": y})
     if direction is not None:
-        return Finding(
-            FAILED, "its matrix M has d @ M @ d < 0, though C may be too thin to show it", {"d": direction}
-        )
+        return Finding(FAILED, "its matrix M has d @ M @ d < 0, though C may be too thin to show it", {"d": direction})
     return not_found(sample)
 
 
@@ -101,7 +95,5 @@ def pseudomonotonicity(sample: Sample) -> Finding:
         for a, b, out, back in _rising_pairs(sample, combinations(points, 2)):
             if min(out, back) >= 0:
                 a, b, out, back = (a, b, out, back) if out <= back else (b, a, back, out)
-                return Finding(
-                    FAILED, f"f(x, y) = {out:.3g} >= 0, but f(y, x) = {back:.3g} > 0", {"x": a, "y": b}
-                )
+                return Finding(FAILED, f"f(x, y) = {out:.3g} >= 0, but f(y, x) = {back:.3g} > 0", {"x": a, "y": b})
     return not_found(sample)

@@ -94,9 +94,7 @@ class NashGame(VariationalInequality):
             return []
         functions = [functions] if callable(functions) else list(functions)
         if len(functions) != len(shapes):
-            raise ValueError(
-                f"{name} must have one function for each of {len(shapes)} players, not {len(functions)}."
-            )
+            raise ValueError(f"{name} must have one function for each of {len(shapes)} players, not {len(functions)}.")
         return [UserFunction(f, f"{name}[{i}]", shape) for i, (f, shape) in enumerate(zip(functions, shapes))]
 
     def split(self, x: ArrayLike) -> list[Array]:

@@ -58,9 +58,7 @@ def _new(
     return g
 
 
-def program_of(
-    feasible_set: ConvexSet, Q: Matrix = None, basis: Eigenbasis | None = None
-) -> tuple[Any, Any] | None:
+def program_of(feasible_set: ConvexSet, Q: Matrix = None, basis: Eigenbasis | None = None) -> tuple[Any, Any] | None:
     """Return a fresh program and the kernel that solves it, or ``None`` if the set needs Python."""
     described = geometry_of(feasible_set)
     if described is None:

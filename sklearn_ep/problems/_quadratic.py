@@ -14,9 +14,9 @@ from ..sets import ConvexSet
 from ._affine import AffineVI
 from ._base import Constants, Problem, constants_of_operator
 from ._compiled import compile_problem
-from ._programs import Eigenbasis, error_of, program_of
 from ._descent import SmoothProgram, minimise
 from ._oracle import PROGRAMS, OperatorOracle, Oracle
+from ._programs import Eigenbasis, error_of, program_of
 
 
 class _QuadraticOracle(OperatorOracle):
@@ -120,9 +120,7 @@ class QuadraticEP(Problem):
         return _QuadraticOracle(self, work)
 
     def _compiled(self, work: Array) -> Any:
-        return compile_problem(
-            self._vi._M, self._vi._q, work, self.feasible_set, self._curvature, self._basis
-        )
+        return compile_problem(self._vi._M, self._vi._q, work, self.feasible_set, self._curvature, self._basis)
 
     def _as_vi(self) -> AffineVI:
         return self._vi

@@ -24,16 +24,15 @@ class Sample:
         width = problem.feasible_set._upper - problem.feasible_set._lower
         self.radius = np.where(np.isfinite(width), width / 2, max(1.0, np.abs(self.centers).max()))
         # Projections may be dear, so there are few of them, and the other points are mixtures.
-        self.corners = self.centers + [
-            self.project(
-                self.centers[i % len(centers)] + reach * self.radius * self.rng.standard_normal(problem.dim)
-            )
+        scattered = [
+            self.centers[i % len(centers)] + reach * self.radius * self.rng.standard_normal(problem.dim)
             for i, reach in enumerate(np.repeat([0.01, 0.3, 1, 3, 10], 4))
         ]
+        self.corners = np.array(self.centers + list(map(self.project, scattered)))
 
     def point(self) -> Array:
         weights = self.rng.dirichlet(np.full(len(self.corners), self.rng.choice([0.03, 0.3])))
-        return self.problem.feasible_set._clip(sum(w * corner for w, corner in zip(weights, self.corners)))
+        return self.problem.feasible_set._clip(weights @ self.corners)
 
     def between(self, x: Array, y: Array, share: float) -> Array:
         return self.problem.feasible_set._clip(x + share * (y - x))
@@ -51,7 +50,8 @@ class Sample:
     @cached_property
     def _suspects(self) -> list[tuple[Array, Array]]:
         """Pairs along which the Jacobian is steepest or least monotone: random ones miss those directions."""
-        vi, pairs = self.problem._as_vi(), []
+        vi = self.problem._as_vi()
+        pairs: list[tuple[Array, Array]] = []
         if vi is None or vi.dim > 300:
             return []
         for x in self.centers + [self.point() for _ in range(3)]:

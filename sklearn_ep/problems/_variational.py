@@ -92,9 +92,7 @@ class VariationalInequality(Problem):
             work[CALLS] += 1
             with suppress(NonFiniteError):  # as for a square root at its bound, where a secant is finite
                 return self._derivative(x)
-            inside = self.feasible_set._clip(
-                x + 1e-10 * np.where(x > self.feasible_set._lower, -1, 1) * (1 + abs(x))
-            )
+            inside = self.feasible_set._clip(x + 1e-10 * np.where(x > self.feasible_set._lower, -1, 1) * (1 + abs(x)))
             return self._derivative(inside)
         bounds = self.feasible_set._lower, self.feasible_set._upper
         return _differences.jacobian(lambda z: self._value(z, work), x, value, *bounds, self._precision)
@@ -118,11 +116,7 @@ class VariationalInequality(Problem):
 
     def _scale(self, x: Array, work: Array) -> float:
         slope = self._slope(x, work)
-        return (
-            slope
-            if slope >= 1
-            else max(slope, np.abs(self._value(x, work)).max() / max(1.0, np.abs(x).max()))
-        )
+        return slope if slope >= 1 else max(slope, np.abs(self._value(x, work)).max() / max(1.0, np.abs(x).max()))
 
     def _noise(self, x: Array, work: Array) -> Array:
         """Estimate the rounding error in each entry of F(x), from how it answers to the last digits of x."""

@@ -30,6 +30,7 @@ ACTIVE_SET = struct_type(
 )
 _FIRST, _STOP, _STATE, _BORN = range(4)  # the span of non-zeros makes a bound cost O(1)
 _INACTIVE, _ACTIVE, _IGNORED = range(3)
+_NONE: Any = np.int64(-1)  # as a literal, it would have helpers compiled a second time
 _DEPENDENT = 1e-13
 _STALE = 1 << 30  # a count of updates that forces a new factorisation
 
@@ -195,7 +196,7 @@ def _settle(s: Any, u: Array) -> None:
 @inlined
 def _most_violated(s: Any, u: Array, size: float) -> tuple[int, float]:
     normals, offsets, rows = s.normals, s.offsets, s.rows
-    worst, violation = np.int64(-1), 4 * EPS * size
+    worst, violation = _NONE, 4 * EPS * size
     for row in range(s.n_rows):
         if rows[row, _STATE] == _INACTIVE:
             excess = -offsets[row]
@@ -220,7 +221,7 @@ def _enforce(s: Any, u: Array, row: int, violation: float, size: float) -> bool:
                 rate[j] -= R[j, i] * rate[i]
             rate[j] /= R[j, j]
             growth += abs(rate[j])
-        blocking, step = np.int64(-1), np.inf  # a literal would have _drop compiled twice
+        blocking, step = _NONE, np.inf
         for j in range(k):
             if rate[j] > _DEPENDENT * growth and max(multipliers[j], 0.0) < step * rate[j]:
                 blocking, step = j, max(multipliers[j], 0.0) / rate[j]
@@ -233,7 +234,7 @@ def _enforce(s: Any, u: Array, row: int, violation: float, size: float) -> bool:
                 return False
             length = 0.0
         elif violation <= step * length**2:
-            blocking, step = np.int64(-1), violation / length**2
+            blocking, step = _NONE, violation / length**2
         for i in range(u.size):
             u[i] -= step * length * basis[k, i]
         for j in range(k):
@@ -261,7 +262,7 @@ def nearest_point(s: Any, point: Array) -> Array:
         for j in range(s.n_active):
             multipliers[j] = 0.0
         _settle(s, u)
-        worst, lowest = np.int64(-1), 0.0
+        worst, lowest = _NONE, 0.0
         for j in range(s.n_active):
             if multipliers[j] < lowest:
                 worst, lowest = j, multipliers[j]

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from .._inputs import Array, as_count, as_number, as_vector, vector_labels
 from .._jit import jitable
 from .._linalg import norm
-from ._base import BALL, ConvexSet, Piece
+from ._base import BALL, BallConstraint, ConvexSet, Piece
+from ._rows import Rows
 
 
 @jitable
@@ -42,6 +43,10 @@ class Ball(ConvexSet):
 
     def _projector(self) -> Callable[[Array], Array]:
         return lambda x: self._clip(project_ball(x, self._center, self._radius))
+
+    def _smooth(self) -> tuple[Rows, list[BallConstraint]]:
+        balls = [BallConstraint(0, self._center, self._radius)] if self._radius else []
+        return Rows.of_bounds(self._lower, self._upper), balls
 
     def _pieces(self) -> list[Piece]:
         return [Piece(BALL, self.dim, self._center, self._radius)]

@@ -25,6 +25,14 @@ class Piece(NamedTuple):
     rows: Rows | None = None
 
 
+class BallConstraint(NamedTuple):
+    """‖x[start : start + center.size] − center‖ ≤ radius."""
+
+    start: int
+    center: Array
+    radius: float
+
+
 class ConvexSet(ABC):
     """A non-empty closed convex set C, known by its projection P(x) = argmin over y in C of ‖y − x‖.
 
@@ -102,9 +110,20 @@ class ConvexSet(ABC):
         """Describe the set by linear constraints, if it is polyhedral."""
         return None
 
+    def _smooth(self) -> tuple[Rows, list[BallConstraint]] | None:
+        """Describe the set by linear constraints and balls, for methods that use the KKT conditions."""
+        rows = self._rows()
+        return None if rows is None else (rows, [])
+
     def _row_multipliers(self, x: Array) -> Array:
         """Return the multipliers of the unit rows in the projection of x."""
         return np.empty(0)
+
+    @property
+    def _closed_form(self) -> bool:
+        """Whether projecting is a formula, rather than a program."""
+        pieces = self._pieces()
+        return pieces is not None and all(piece.kind != POLYHEDRON for piece in pieces)
 
     def _pieces(self) -> list[Piece] | None:
         """Describe the set to the compiled projection, if it is made of arrays."""

@@ -16,9 +16,7 @@ from ._polyhedron import active_set_of
 from ._rows import Rows
 from ._simplex import project_simplex
 
-GEOMETRY = struct_type(
-    lower=VECTOR, upper=VECTOR, blocks=TABLE, vector=VECTOR, scalars=VECTOR, polyhedron=ACTIVE_SET
-)
+GEOMETRY = struct_type(lower=VECTOR, upper=VECTOR, blocks=TABLE, vector=VECTOR, scalars=VECTOR, polyhedron=ACTIVE_SET)
 PROJECTION = types.FunctionType(VECTOR(GEOMETRY, VECTOR))
 
 
@@ -45,9 +43,7 @@ def geometry_of(feasible_set: ConvexSet) -> tuple[Any, Any] | None:
     if general:
         # All polyhedral factors share one program, in which the other variables are free.
         rows = (
-            Rows.product(
-                [p.rows or Rows.of_bounds(np.full(p.dim, -np.inf), np.full(p.dim, np.inf)) for p in pieces]
-            )
+            Rows.product([p.rows or Rows.of_bounds(np.full(p.dim, -np.inf), np.full(p.dim, np.inf)) for p in pieces])
             if len(pieces) > 1
             else pieces[0].rows
         )

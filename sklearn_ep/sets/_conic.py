@@ -83,9 +83,7 @@ class ProximalProgram:
         def data_at(center_value: Array, weight_value: float) -> dict[str, Any]:
             center.value, weight.value = center_value, weight_value
             data, self.chain, _ = _canonical(self.program)
-            return {
-                key: value.copy() if key in ("P", "c", "A", "b") else value for key, value in data.items()
-            }
+            return {key: value.copy() if key in ("P", "c", "A", "b") else value for key, value in data.items()}
 
         self.base, self.weighted = data_at(np.zeros(y.size), 0.0), data_at(np.zeros(y.size), 1.0)
         marks = self.base["c"] - data_at(np.arange(1.0, y.size + 1), 0.0)["c"]

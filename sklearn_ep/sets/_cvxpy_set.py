@@ -47,9 +47,7 @@ class CvxpySet(ConvexSet):
         try:
             self._projector()(np.zeros(self.dim))
         except _conic.InfeasibleError:
-            raise ValueError(
-                "The set is empty: no point meets all the constraints of this CvxpySet."
-            ) from None
+            raise ValueError("The set is empty: no point meets all the constraints of this CvxpySet.") from None
 
     def _read_bounds(self, x: Any, constraints: list[Any]) -> None:
         import cvxpy as cp
@@ -61,9 +59,7 @@ class CvxpySet(ConvexSet):
             if [variable.id for variable in constraint.variables()] != [x.id]:
                 continue
             gradient = constraint.expr.grad[x]
-            columns = sp.csc_array(
-                gradient if sp.issparse(gradient) else np.reshape(gradient, (self.dim, -1))
-            )
+            columns = sp.csc_array(gradient if sp.issparse(gradient) else np.reshape(gradient, (self.dim, -1)))
             columns.eliminate_zeros()
             single = np.flatnonzero(np.diff(columns.indptr) == 1)
             index, slope = columns.indices[columns.indptr[single]], columns.data[columns.indptr[single]]
@@ -78,9 +74,7 @@ class CvxpySet(ConvexSet):
         constraints = list(found) if isinstance(found, list | tuple) else [found]
         for constraint in constraints:
             if not isinstance(constraint, cp.Constraint):
-                raise TypeError(
-                    f"constraints must return a list of cvxpy constraints, but gave {constraint!r}."
-                )
+                raise TypeError(f"constraints must return a list of cvxpy constraints, but gave {constraint!r}.")
             if not constraint.is_dcp() or any(
                 v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
             ):

@@ -36,9 +36,7 @@ class HalfSpace(ConvexSet):
         normal = as_vector(a, "a")
         self._unbounded(as_count(normal.size, "The dimension"))
         self._labels = vector_labels(a)
-        self._row = Rows.normalised(
-            normal[None, :], as_vector(b, "b", 1), np.array([False]), self._lower, self._upper
-        )
+        self._row = Rows.normalised(normal[None, :], as_vector(b, "b", 1), np.array([False]), self._lower, self._upper)
 
     def _projector(self) -> Callable[[Array], Array]:
         return lambda x: project_half_space(x, self._row.A[0], self._row.b[0])

@@ -68,9 +68,7 @@ class LargeProjection:
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-8
-        result = clarabel.DefaultSolver(
-            sp.csc_matrix(identity), -point / unit, A, b / unit, cones, settings
-        ).solve()
+        result = clarabel.DefaultSolver(sp.csc_matrix(identity), -point / unit, A, b / unit, cones, settings).solve()
         status, multipliers = str(result.status), np.zeros(order.size)
         if status.endswith("PrimalInfeasible"):
             return np.full(point.size, np.nan), multipliers

@@ -115,11 +115,7 @@ class Polyhedron(ConvexSet):
             self._description = box._rows()
             return
         matrices, sides = zip(*blocks)
-        A = (
-            sp.vstack(list(map(sp.csr_array, matrices)))
-            if any(map(sp.issparse, matrices))
-            else np.vstack(matrices)
-        )
+        A = sp.vstack(list(map(sp.csr_array, matrices))) if any(map(sp.issparse, matrices)) else np.vstack(matrices)
         b = np.concatenate(sides)
         is_equal = np.arange(b.size) >= (0 if unequal is None else unequal[1].size)
         self._description = Rows.normalised(A, b, is_equal, self._lower, self._upper)

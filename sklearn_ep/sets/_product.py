@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Array
-from ._base import ConvexSet, Piece
+from ._base import BallConstraint, ConvexSet, Piece
 from ._rows import Rows
 
 
@@ -28,9 +28,7 @@ class Product(ConvexSet):
 
     def __init__(self, *sets: ConvexSet) -> None:
         if not sets or not all(isinstance(part, ConvexSet) for part in sets):
-            raise TypeError(
-                "Product takes one or more sets from sklearn_ep.sets; write Product(*sets) for a list."
-            )
+            raise TypeError("Product takes one or more sets from sklearn_ep.sets; write Product(*sets) for a list.")
         ends = list(accumulate((part.dim for part in sets), initial=0))
         self._factors = [(part, slice(*span)) for part, span in zip(sets, pairwise(ends))]
         self.dim = ends[-1]
@@ -51,12 +49,18 @@ class Product(ConvexSet):
         return float(np.linalg.norm([part._distance(x[span]) for part, span in self._factors]))
 
     @cached_property
-    def _description(self) -> Rows | None:
-        parts = [rows for part, _ in self._factors if (rows := part._rows()) is not None]
-        return Rows.product(parts) if len(parts) == len(self._factors) else None
+    def _description(self) -> tuple[Rows, list[BallConstraint]] | None:
+        parts = [(smooth, span) for part, span in self._factors if (smooth := part._smooth()) is not None]
+        if len(parts) < len(self._factors):
+            return None
+        balls = [ball._replace(start=span.start + ball.start) for (_, own), span in parts for ball in own]
+        return Rows.product([rows for (rows, _), _ in parts]), balls
+
+    def _smooth(self) -> tuple[Rows, list[BallConstraint]] | None:
+        return self._description
 
     def _rows(self) -> Rows | None:
-        return self._description
+        return None if self._description is None or self._description[1] else self._description[0]
 
     def _row_multipliers(self, x: Array) -> Array:
         return np.concatenate([part._row_multipliers(x[span]) for part, span in self._factors])

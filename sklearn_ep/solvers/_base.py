@@ -58,11 +58,7 @@ _SCORED: "weakref.WeakKeyDictionary[BaseSolver, _Solved]" = weakref.WeakKeyDicti
 
 def as_problems(problem: Any) -> list[Problem]:
     """Return a problem, or a collection of them, as a list."""
-    listed = (
-        list(problem)
-        if isinstance(problem, list | tuple | np.ndarray) and np.ndim(problem) == 1
-        else [problem]
-    )
+    listed = list(problem) if isinstance(problem, list | tuple | np.ndarray) and np.ndim(problem) == 1 else [problem]
     for entry in listed or [problem]:
         if not isinstance(entry, Problem):
             raise TypeError(
@@ -230,7 +226,7 @@ class BaseSolver(_DeclaredParameters):
                 solved.outcomes[outcome.token] = outcome
             previous = outcome.solution if warm else None
         for name in getattr(self, "_fitted_names", ()):
-            vars(self).pop(name, None)
+            delattr(self, name)
         self._fitted_names = list({name: None for fitted in results for name in fitted})
         for name in self._fitted_names:
             values = [fitted.get(name) for fitted in results]
@@ -305,8 +301,10 @@ class BaseSolver(_DeclaredParameters):
         problems, params = as_problems(problem), self._snapshot()
         known: dict[bytes, Outcome] = {}
         for solved in getattr(self, "_solved", None), _SCORED.get(self):
-            if solved and all(
-                np.array_equal(value, solved.params.get(name)) for name, value in params.items()
+            if (
+                solved
+                and params.keys() == solved.params.keys()
+                and all(np.array_equal(value, solved.params[name]) for name, value in params.items())
             ):
                 known |= solved.outcomes
         for entry in problems:

@@ -8,12 +8,11 @@ from scipy.linalg import lapack
 
 from .._inputs import Array
 from .._jit import kernel, plain, vectorised
-
-from .._linalg import dense, norm
+from .._linalg import dense
 from ..problems._oracle import CALLS
 from ._driver import Driver
 from ._kkt import KKT
-from ._polyhedral import PolyhedralSolver
+from ._kkt_solver import KKTSolver
 from ._runs import Iterate, Stop
 
 _LOWER, _FREE, _UPPER = -1.0, 0.0, 1.0
@@ -43,7 +42,7 @@ def _guess(J: Array, G: Array, z: Array, lower: Array, upper: Array, n: int, sid
                 move = np.float32(moved - swept[i])
                 for j in range(size):
                     value[j] += move * columns[i, j]
-                change, length, swept[i] = change + move**2, length + moved**2, moved
+                change, length, swept[i] = change + float(move) ** 2, length + moved**2, moved
         if not change > 1e-10 * length or (count % 12 == 0 and change > earlier):
             break
         earlier = change if count % 12 == 0 else earlier
@@ -86,7 +85,7 @@ def _exchange(side: Array, z: Array, G: Array, lower: Array, upper: Array, fewer
     return wrong
 
 
-class BlockPivoting(PolyhedralSolver):
+class BlockPivoting(KKTSolver):
     """Block principal pivoting, the fastest method for a dense, strongly monotone affine problem.
 
     From a few Gauss-Seidel sweeps it guesses which variables are on their bounds,

@@ -65,9 +65,7 @@ def new_cuts(x0: Array, memory: int, within: ConvexSet | None = None) -> Cuts:
     supports = max(4, min(2 * x0.size + 2, 40, 10_000_000 // x0.size))
     # Shorter than this, z − P(z) has too few digits to serve as a normal.
     resolution = within._accuracy**0.6
-    return Cuts(
-        new_active_set(supports + 1 + memory, x0.size), x0, supports, memory, supports, resolution, *bounds
-    )
+    return Cuts(new_active_set(supports + 1 + memory, x0.size), x0, supports, memory, supports, resolution, *bounds)
 
 
 @jitable

@@ -52,7 +52,8 @@ class Driver:
         self.fitted: dict[str, Any] = {}
         self.bar: Any = None
         self.turns: list[str] = []
-        self.method, self._credited = "", self.best  # the method that found the best point
+        self.method = ""  # the one that found the best point
+        self._credited: Verdict | None = None
         self.sought_certificate = False
         self.budget, self.pace = settings.max_iter, 0.0  # for the method whose turn it is
 
@@ -120,9 +121,7 @@ class Driver:
             if run.best is not None and run.best.estimate < run.latest.estimate:
                 self._check(run.best, nearest, latest=False)
         with suppress(NonFiniteError, ProgramError):
-            if self.best and (
-                self.best.error <= self.settings.tol or self.judge.excuses(self.best, self.origin)
-            ):
+            if self.best and (self.best.error <= self.settings.tol or self.judge.excuses(self.best, self.origin)):
                 return Stop("converged")
         return stop
 
@@ -140,9 +139,7 @@ class Driver:
             else:
                 self.history.extend(self.n_iter, run.log[:taken], began, now)
                 if settings.callback is None:
-                    chunk = max(
-                        1, min(int(_CHUNK_SECONDS * taken / max(now - began, 1e-9)), 8 * chunk, MAX_CHUNK)
-                    )
+                    chunk = max(1, min(int(_CHUNK_SECONDS * taken / max(now - began, 1e-9)), 8 * chunk, MAX_CHUNK))
             if self.bar is not None:
                 self.bar.set_postfix_str(f"residual={state.estimate:.2e}", refresh=False)
                 self.bar.update(taken)

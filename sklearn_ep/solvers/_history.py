@@ -56,6 +56,4 @@ class History:
         self.rows[self.count - 1] = iteration, residual, time, work[0], work[1], True
 
     def columns(self) -> dict[str, Array]:
-        return {
-            name: self.rows[: self.count, i].astype(kind) for i, (name, kind) in enumerate(_COLUMNS.items())
-        }
+        return {name: self.rows[: self.count, i].astype(kind) for i, (name, kind) in enumerate(_COLUMNS.items())}

@@ -76,9 +76,7 @@ class HybridLinesearch(FeasibleHybrid):
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
         if not 0 < as_number(self.eta, "eta") < 1:
-            raise ParameterRangeError(
-                f"eta={self.eta:g} is out of range: HybridLinesearch needs 0 < eta < 1."
-            )
+            raise ParameterRangeError(f"eta={self.eta:g} is out of range: HybridLinesearch needs 0 < eta < 1.")
 
     def _start(self, p: Oracle, driver: Driver, tuning: Tuning) -> CutState:
         return super()._start(p, driver, tuning)._replace(eta=float(self.eta))

@@ -52,6 +52,11 @@ def _update(p: Any, s: _State) -> _State:
     return _State(x, y, np.sqrt(gap) / s.lam, s.lam, s.x, s.y, s.x0, s.k, s.c1, s.c2)
 
 
+def least_k(lam: Any, limit: float) -> Any:
+    """Return 1/(1 − 2λ(c1 + c2)), given the limit 1/(2(c1 + c2)) on λ."""
+    return 1 / (1 - lam / limit)
+
+
 class OneProgramHybrid(Hybrid):
     """A hybrid method that takes f at the previous program's answer, starting from y0."""
 
@@ -113,7 +118,7 @@ class HybridNoExtrapolation(OneProgramHybrid):
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
         lam, limit, k = automatic(self.lam, "lam"), self._step_limit(problem), self.k
-        least = 1 / (1 - lam / limit) if lam and limit else 1.0
+        least = least_k(lam, limit) if lam and limit else 1.0
         if isinstance(k, int | float | np.number) and not k > least * (1 + 1e-12):
             raise ParameterRangeError(
                 f"k={k:g} is out of range: HybridNoExtrapolation needs k > {least:.6g}"

@@ -11,8 +11,8 @@ from .._inputs import Array
 from .._linalg import norm
 from ._driver import Driver
 from ._kkt import KKT
+from ._kkt_solver import KKTSolver
 from ._linear import Shifted, active_set_step
-from ._polyhedral import PolyhedralSolver
 from ._runs import Iterate
 
 
@@ -36,9 +36,7 @@ class _Path:
 
     def __init__(self, system: KKT, x: Array) -> None:
         self.system, self.fixed = system, system.lower == system.upper
-        low, high = (
-            np.flatnonzero(np.isfinite(bound) & ~self.fixed) for bound in (system.lower, system.upper)
-        )
+        low, high = (np.flatnonzero(np.isfinite(bound) & ~self.fixed) for bound in (system.lower, system.upper))
         self.index = np.concatenate([low, high])
         self.sign = np.concatenate([np.ones(low.size), -np.ones(high.size)])
         self.bound = np.concatenate([system.lower[low], system.upper[high]])
@@ -57,9 +55,7 @@ class _Path:
         self.G, start, size = G, z, max(np.abs(G).max(), self.length)
         for _ in range(30):
             margin = np.minimum(self.length, (system.upper - system.lower) / 2)
-            z = np.clip(
-                start, system.lower + margin, np.maximum(system.upper - margin, system.lower + margin)
-            )
+            z = np.clip(start, system.lower + margin, np.maximum(system.upper - margin, system.lower + margin))
             with suppress(NonFiniteError):
                 self.G = system.value(z)
                 if system.affine or np.abs(self.G).max() <= 1e6 * size:
@@ -154,8 +150,8 @@ def _polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
             yield system.report(z, G)
 
 
-class InteriorPoint(PolyhedralSolver):
-    """Mehrotra's predictor-corrector method, for a monotone problem on a polyhedron, affine or not.
+class InteriorPoint(KKTSolver):
+    """Mehrotra's predictor-corrector method, for a monotone problem on polyhedra and balls, affine or not.
 
     It takes damped Newton steps on the KKT conditions, with s the slacks of the inequalities and w
     their prices, as μ falls to zero::
@@ -185,7 +181,8 @@ class InteriorPoint(PolyhedralSolver):
     max_iter: int = 300
 
     def _iterates(self, system: KKT, driver: Driver) -> Iterator[Iterate]:
-        path, matrix, merits = _Path(system, driver.start), None, []
+        path, matrix = _Path(system, driver.start), None
+        merits: list[float] = []
         polish_below = 1e-10 * path._merit(path.point, path.G)
         while len(merits) < 25 or merits[-1] < 0.8 * merits[-25]:
             if matrix is None or not system.affine:

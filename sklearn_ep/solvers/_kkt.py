@@ -1,4 +1,4 @@
-"""A variational inequality on a polyhedron, as a complementarity problem on a box."""
+"""A variational inequality on a polyhedron and balls, as a complementarity problem on a box."""
 
 from functools import cached_property
 from typing import Any
@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import Array, Matrix
-from .._linalg import EPS, dense, norm
+from .._linalg import EPS, add_diagonal, dense, norm
 from ..problems._variational import VariationalInequality
-from ..sets._rows import Rows
 from ._runs import Iterate
 
 
@@ -17,16 +16,20 @@ class KKT:
     """Find z = (x, ν) in a box at which G(z) = (F(x)/unit + Aᵀν, b − Ax) points into it.
 
     The Jacobian [[F′/unit, Aᵀ], [−A, 0]] has entries of order one, and is monotone whenever F is.
+    A ball adds the constraint (radius² − ‖x − center‖²)/(2·radius) ≥ 0, as a row that moves with x.
     """
 
-    def __init__(self, problem: VariationalInequality, rows: Rows, unit: float, work: Array) -> None:
-        self.problem, self.rows, self.unit, self.work = problem, rows, unit, work
-        self.n, self.size = problem.dim, problem.dim + rows.b.size
-        self.lower, self.upper = rows.lower, rows.upper
-        if rows.b.size:
-            self.lower = np.concatenate([rows.lower, np.where(rows.equal, -np.inf, 0.0)])
-            self.upper = np.concatenate([rows.upper, np.full(rows.b.size, np.inf)])
-        self.affine = problem._affine() is not None
+    def __init__(self, problem: VariationalInequality, unit: float, work: Array) -> None:
+        smooth = problem.feasible_set._smooth()
+        assert smooth is not None
+        self.problem, (self.rows, self.balls), self.unit, self.work = problem, smooth, unit, work
+        self.n, self.size = problem.dim, problem.dim + self.rows.b.size + len(self.balls)
+        self.lower, self.upper = self.rows.lower, self.rows.upper
+        if self.size > self.n:
+            signs = np.where(self.rows.equal, -np.inf, 0.0)
+            self.lower = np.concatenate([self.lower, signs, np.zeros(len(self.balls))])
+            self.upper = np.concatenate([self.upper, np.full(self.size - self.n, np.inf)])
+        self.affine = problem._affine() is not None and not self.balls
         self._last: tuple[Array, Array] | None = None
 
     def lift(self, x: Array) -> Array:
@@ -45,28 +48,44 @@ class KKT:
     def _inside(self, z: Array) -> Array:
         return z[: self.n] if self.affine else self.problem.feasible_set._clip(z[: self.n])
 
+    def _constraints(self, z: Array) -> tuple[Matrix, Array, Array | None]:
+        """Return the constraints' gradients A, their slacks, and the curvature that their prices add."""
+        A, x = self.rows.A, z[: self.n]
+        slacks = self.rows.b - A @ x
+        if not self.balls:
+            return A, slacks, None
+        normals, curvature = np.zeros((len(self.balls), self.n)), np.zeros(self.n)
+        for i, ((start, center, radius), price) in enumerate(zip(self.balls, z[-len(self.balls) :])):
+            span = slice(start, start + center.size)
+            normals[i, span], curvature[span] = (x[span] - center) / radius, price / radius
+            slacks = np.append(slacks, (radius**2 - norm(x[span] - center) ** 2) / (2 * radius))
+        if self.size <= 200:
+            return np.vstack([dense(A), normals]), slacks, curvature
+        return sp.vstack([sp.csr_array(A), sp.csr_array(normals)], format="csr"), slacks, curvature
+
     def value(self, z: Array) -> Array:
         """Return G(z)."""
-        x, A = self._inside(z), self.rows.A
-        scaled = self._operator(x) / self.unit
+        scaled = self._operator(self._inside(z)) / self.unit
         if self.size == self.n:
             return scaled
-        return np.concatenate([scaled + A.T @ z[self.n :], self.rows.b - A @ z[: self.n]])
+        A, slacks, _ = self._constraints(z)
+        return np.concatenate([scaled + A.T @ z[self.n :], slacks])
 
     def jacobian(self, z: Array) -> Matrix:
         """Return G′(z), dense or sparse as suits its size and fill."""
         if self.affine:
             return self.matrix
-        x = self._inside(z)
-        return self._assemble(self.problem._jacobian(x, self._operator(x), self.work))
+        x, (A, _, curvature) = self._inside(z), self._constraints(z)
+        J = self.problem._jacobian(x, self._operator(x), self.work)
+        return self._assemble(J if curvature is None else add_diagonal(J, self.unit * curvature), A)
 
     @cached_property
     def matrix(self) -> Matrix:
         """The constant Jacobian of an affine problem."""
-        return self._assemble(self.problem._jacobian(np.empty(0), np.empty(0), self.work))
+        return self._assemble(self.problem._jacobian(np.empty(0), np.empty(0), self.work), self.rows.A)
 
-    def _assemble(self, J: Matrix) -> Matrix:
-        A, n = self.rows.A, self.n
+    def _assemble(self, J: Matrix, A: Matrix) -> Matrix:
+        n = self.n
         if self.size > 200 and _entries(J) + 2 * _entries(A) < 0.15 * self.size**2:
             J, A = sp.csr_array(J) / self.unit, sp.csr_array(A)
             return sp.block_array([[J, A.T], [-A, None]], format="csr") if self.size > n else J
@@ -94,4 +113,4 @@ class KKT:
 
 
 def _entries(matrix: Matrix) -> int:
-    return matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    return matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix))

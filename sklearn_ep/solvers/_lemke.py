@@ -11,8 +11,8 @@ from .._inputs import Array
 from .._linalg import dense, largest_by_row
 from ._driver import Driver
 from ._kkt import KKT
+from ._kkt_solver import KKTSolver
 from ._linear import active_set_step
-from ._polyhedral import PolyhedralSolver
 from ._runs import Iterate, Stop
 
 _SEARCH_SIZE, _SEARCH_NODES = 60, 1000
@@ -31,9 +31,7 @@ class _LCP:
         room = np.concatenate([(system.upper - origin)[up], (origin - system.lower)[down]])
         capped, moves = np.flatnonzero(np.isfinite(room)), self.index.size
         M = np.zeros((moves + capped.size,) * 2)
-        M[:moves, :moves] = (
-            np.outer(self.sign, self.sign) * dense(system.matrix)[np.ix_(self.index, self.index)]
-        )
+        M[:moves, :moves] = np.outer(self.sign, self.sign) * dense(system.matrix)[np.ix_(self.index, self.index)]
         caps = moves + np.arange(capped.size)
         M[capped, caps], M[caps, capped] = 1.0, -1.0
         self.q, self.units = (
@@ -55,7 +53,7 @@ class _LCP:
         return self.origin + np.bincount(self.index, moves, self.origin.size)
 
 
-def _lexicographic_row(tableau: Array, rows: Array, divisors: Array) -> Array:
+def _lexicographic_row(tableau: Array, rows: Array, divisors: Array) -> int:
     """Narrow tied rows by the inverse basis, column by column, so that degeneracy cannot cycle."""
     for column in range(len(tableau)):
         if rows.size == 1:
@@ -82,16 +80,14 @@ def _pivots(M: Array, q: Array, cover: Array) -> Generator[Array, None, Array | 
         if not rows.size:
             return None
         ratios = values[rows] / divisors[rows]
-        rows = rows[
-            ratios <= ratios.min() + 1e-12 * abs(ratios.min()) + 1e-15 * np.abs(q).min() / divisors[rows]
-        ]
+        rows = rows[ratios <= ratios.min() + 1e-12 * abs(ratios.min()) + 1e-15 * np.abs(q).min() / divisors[rows]]
         last = rows[basis[rows] == 2 * size]
         row = last[0] if last.size else _lexicographic_row(tableau, rows, divisors)
         pivot_row, before = tableau[row] / column[row], np.abs(tableau[:, size])
         tableau = blas.dger(-1.0, column, pivot_row, a=tableau, overwrite_a=True)
         tableau[np.abs(tableau[:, size]) <= 1e-13 * before, size] = 0.0  # a tie, but for rounding
         tableau[row] = pivot_row
-        leaving, basis[row] = basis[row], entering
+        leaving, basis[row] = int(basis[row]), entering
         u = np.bincount(basis, tableau[:, size], 2 * size + 1)[size : 2 * size]
         if leaving == 2 * size:
             return u
@@ -120,7 +116,7 @@ def _search(M: Array, q: Array) -> Generator[Array, None, Array | None]:
     return None
 
 
-class Lemke(PolyhedralSolver):
+class Lemke(KKTSolver):
     """Lemke's method, for a small affine problem on a polyhedron that may be degenerate or not monotone.
 
     It follows the solutions of w = Mu + q + t·d ≥ 0, u ≥ 0, uᵀw = 0 from a large t down to t = 0, one
@@ -148,13 +144,9 @@ class Lemke(PolyhedralSolver):
 
     _pivots: ClassVar[bool] = True
 
-    def _attempts(
-        self, system: KKT, start: Array
-    ) -> Iterator[tuple[_LCP, Generator[Array, None, Array | None]]]:
+    def _attempts(self, system: KKT, start: Array) -> Iterator[tuple[_LCP, Generator[Array, None, Array | None]]]:
         z, rng = system.lift(start), np.random.default_rng(0)
-        corner = np.where(
-            np.isfinite(system.lower), system.lower, np.where(np.isfinite(system.upper), system.upper, z)
-        )
+        corner = np.where(np.isfinite(system.lower), system.lower, np.where(np.isfinite(system.upper), system.upper, z))
         plain, centred = _LCP(system, corner), _LCP(system, z)
         for lcp in plain, centred:
             yield lcp, _pivots(lcp.M, lcp.q, 1.0 * lcp.covered)

@@ -73,9 +73,7 @@ class _NormalEquations:
         np.multiply(self.columns, np.sqrt(w).astype(dtype)[:, None], out=self.half)
         gram = syrk(1.0, self.half.T, c=self.gram, lower=True, overwrite_c=True)
         gram[np.diag_indices(k)] += corner.diagonal()[:k] + d[:k]
-        factor, info = lapack.get_lapack_funcs("potrf", dtype=dtype)(
-            gram, lower=True, overwrite_a=True, clean=False
-        )
+        factor, info = lapack.get_lapack_funcs("potrf", dtype=dtype)(gram, lower=True, overwrite_a=True, clean=False)
         if info:
             return None
 
@@ -86,9 +84,7 @@ class _NormalEquations:
             return inner
         rest = (w * B[:, k:].T) @ B
         right, below = corner[:k, k:] + rest[:, :k].T, corner[k:, :k] + rest[:, :k]
-        schur = add_diagonal(
-            corner[k:, k:] + rest[:, k:] - below @ np.apply_along_axis(inner, 0, right), d[k:]
-        )
+        schur = add_diagonal(corner[k:, k:] + rest[:, k:] - below @ np.apply_along_axis(inner, 0, right), d[k:])
         return _bordered(inner, right, below, _dense_lu(schur), slice(k), slice(k, None))
 
 

@@ -25,9 +25,7 @@ def _regularised(vi: VariationalInequality, x0: Array, unit: float, epsilon: flo
     """Return the problem of F/unit + ε(x − x0)."""
     affine, derivative = vi._affine(), vi._derivative
     if affine is not None:
-        return AffineVI(
-            add_diagonal(affine[0] / unit, epsilon), affine[1] / unit - epsilon * x0, vi.feasible_set
-        )
+        return AffineVI(add_diagonal(affine[0] / unit, epsilon), affine[1] / unit - epsilon * x0, vi.feasible_set)
     problem = VariationalInequality(
         lambda x: vi._evaluate(x) / unit + epsilon * (x - x0),
         vi.feasible_set,
@@ -62,9 +60,7 @@ class _Search:
         if self.driver.judge(x).error <= self.tol:
             return x
         inner, stop = self._solve(self.problem, x, self.tol)
-        return (
-            inner.result().x if stop.status == "converged" and norm(inner.result().x - x) <= within else None
-        )
+        return inner.result().x if stop.status == "converged" and norm(inner.result().x - x) <= within else None
 
     def monotone(self) -> Iterator[Iterate]:
         """Find some equilibrium, and then the nearest one if the problem is monotone."""
@@ -98,7 +94,7 @@ class _Search:
         # The description of the set is only as good as the solution, so take that to rounding level.
         size = max(norm(self.found), norm(self.x0))
         x = self._solve(_regularised(vi, self.x0, driver.unit, 0.0), self.found, 1e-13 * size)[0].result().x
-        system = KKT(vi, rows, driver.unit, driver.work)
+        system = KKT(vi, driver.unit, driver.work)
         z = np.concatenate([x, vi.feasible_set._row_multipliers(x - vi._value(x, driver.work) / driver.unit)])
         if norm(system.natural(z, system.value(z))) > 1e-11 * max(size, norm(z)):
             return None
@@ -124,18 +120,17 @@ class _Search:
             previous, limit = limit, x + (x - before) / 9
             yield self._iterate(x, max(norm(x - before), norm(x - self.found), error, 2 * self.tol))
             # The error of the extrapolation falls a hundredfold a step, so the last change overstates it.
-            if max(norm(limit - previous) / 10, error) <= accuracy:
-                if (solution := self._polished(limit, accuracy)) is not None:
-                    return solution
-            if (
-                self.driver.judge(x).error <= self.tol
-            ):  # no exact solution is nearer x0 than a point of the path
+            settled = max(norm(limit - previous) / 10, error) <= accuracy
+            if settled and (solution := self._polished(limit, accuracy)) is not None:
+                return solution
+            # No exact solution is nearer x0 than a point of the path.
+            if self.driver.judge(x).error <= self.tol:
                 return x
         return None
 
     def by_hybrid(self) -> Stop:
         """Run a hybrid method if no sample refutes pseudomonotonicity, before or after."""
-        driver, fallback = self.driver, driver.best
+        driver, fallback = self.driver, self.driver.best
         finding = pseudomonotonicity(self.sample())
         if finding.status != FAILED:
             stop = take_turn(driver, Stage(BundleHybrid(max_iter=20_000)))
@@ -146,9 +141,7 @@ class _Search:
                 stop = driver.run(PythonRun(self._finish(best.x, 1e-4 * size)))
             finding = pseudomonotonicity(self.sample(driver.result().x))
             # An equilibrium that is nearer than the method's answer refutes it outright.
-            beaten = (
-                norm(self.found - self.x0) < norm(driver.result().x - self.x0) - 1e-4 * size - 1e3 * self.tol
-            )
+            beaten = norm(self.found - self.x0) < norm(driver.result().x - self.x0) - 1e-4 * size - 1e3 * self.tol
             if stop.status == "converged" and finding.status != FAILED and not beaten:
                 return stop
         driver.best, driver.method = fallback, self.method

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from .._inputs import Array
 
+STATUSES = "converged", "callback", "max_iter", "max_time", "stalled", "diverged", "infeasible"
+
 # Larger than any real cost, so that one failure among many runs still decides their mean.
 _FAILURE = 1e15
 

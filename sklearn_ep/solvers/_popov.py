@@ -1,16 +1,10 @@
 """Popov's method."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import numpy as np
-
-from .._inputs import Array
 from .._jit import jitable
 from .._linalg import norm
-from ..problems._base import Problem
-from ..problems._oracle import Oracle
-from ._driver import Driver
-from ._rule import RuleSolver, State, Tuning, reciprocal
+from ._rule import RuleSolver, State, reciprocal
 
 
 @jitable

@@ -88,9 +88,7 @@ class ProximalPoint(RuleSolver):
         as_number(self.inner_tol, "inner_tol")
 
     def _start(self, p: Oracle, driver: Driver, tuning: Tuning) -> _State:
-        return self._retune(
-            p, _State(driver.start, driver.start, np.inf, 0.0, 0.0, float(self.inner_tol)), tuning
-        )
+        return self._retune(p, _State(driver.start, driver.start, np.inf, 0.0, 0.0, float(self.inner_tol)), tuning)
 
     def _retune(self, p: Oracle, state: _State, tuning: Tuning) -> _State:
         step = min(0.7 * reciprocal(2 * max(tuning.c1, tuning.c2)), 1e6 * tuning.lam)

@@ -31,35 +31,34 @@ class Stage(NamedTuple):
 
 def route(problem: Problem) -> Iterator[Stage]:
     """Yield the methods to try, fastest first and surest last."""
-    vi, rows, dim = problem._as_vi(), problem.feasible_set._rows(), problem.dim
-    if vi is not None and rows is not None and (vi._has_jacobian or dim <= LARGE):
-        affine, size = vi._affine(), dim + rows.b.size
-        dense = (
-            affine is not None and size <= 2 * dim + SMALL and (dim <= SMALL or not sp.issparse(affine[0]))
-        )
-        game = isinstance(problem, MatrixGame)
-        # Factorising is dear here, and a well-conditioned problem needs none.
-        if dim > (LARGE if dense else SMALL) and rows.b.size <= 1 and not game:
-            yield Stage(Anderson(memory=10), pace=0.02)
-        if affine is not None:
-            if dense and not game:
-                yield Stage(BlockPivoting(max_iter=30))
-            yield Stage(InteriorPoint())
-            if size <= SMALL:
-                yield Stage(Lemke())
-            yield Stage(SemismoothNewton(max_iter=200))
-            if SMALL < size <= LARGE:
-                yield Stage(Lemke())
-        elif rows.b.size or dim > LARGE:
-            yield from (Stage(InteriorPoint()), Stage(SemismoothNewton()))
-        else:
-            yield from (Stage(SemismoothNewton()), Stage(InteriorPoint()))
-        yield Stage(Extragradient(max_iter=3000))
-        yield Stage(SemismoothNewton(max_iter=200))
-        yield Stage(Anderson(), pace=1e-4)
-    else:
+    vi, smooth, dim = problem._as_vi(), problem.feasible_set._smooth(), problem.dim
+    if vi is None or smooth is None or (dim > LARGE and not vi._has_jacobian):
         yield Stage(Anderson(max_iter=50_000), pace=1e-6)
         yield Stage(Extragradient())
+        return
+    rows, balls = smooth
+    affine, size = None if balls else vi._affine(), dim + rows.b.size
+    dense = affine is not None and size <= 2 * dim + SMALL and (dim <= SMALL or not sp.issparse(affine[0]))
+    game = isinstance(problem, MatrixGame)
+    # Where projecting is cheap and factorising dear, a well-conditioned problem needs no factorisation.
+    if balls or (dim > (LARGE if dense else SMALL) and problem.feasible_set._closed_form and not game):
+        yield Stage(Anderson(memory=10), pace=0.02)
+    if affine is not None:
+        if dense and not game:
+            yield Stage(BlockPivoting(max_iter=30))
+        yield Stage(InteriorPoint())
+        if size <= SMALL:
+            yield Stage(Lemke())
+        yield Stage(SemismoothNewton(max_iter=200))
+        if SMALL < size <= LARGE:
+            yield Stage(Lemke())
+    elif rows.b.size or dim > LARGE:
+        yield from (Stage(InteriorPoint()), Stage(SemismoothNewton()))
+    else:
+        yield from (Stage(SemismoothNewton()), Stage(InteriorPoint()))
+    yield Stage(Extragradient(max_iter=3000))
+    yield Stage(SemismoothNewton(max_iter=200))
+    yield Stage(Anderson(), pace=1e-4)
 
 
 def take_turn(driver: Driver, stage: Stage) -> Stop:

@@ -99,19 +99,11 @@ class RuleSolver(BaseSolver):
 
     def _check(self, problem: Problem) -> None:
         limit, lam = self._step_limit(problem), self.lam
-        if (
-            limit is not None
-            and isinstance(lam, int | float | np.number)
-            and not 0 < lam < limit * (1 - 1e-12)
-        ):
+        if limit is not None and isinstance(lam, int | float | np.number) and not 0 < lam < limit * (1 - 1e-12):
             c1, c2 = self._known_constants(self._view(problem)) or (0.0, 0.0)
             raise ParameterRangeError(
                 f"lam={lam:g} is out of range: {type(self).__name__} needs 0 < lam < {limit:.6g}"
-                + (
-                    f", which is {self._range} with c1 = {c1:.6g} and c2 = {c2:.6g}."
-                    if limit < np.inf
-                    else "."
-                )
+                + (f", which is {self._range} with c1 = {c1:.6g} and c2 = {c2:.6g}." if limit < np.inf else ".")
             )
         automatic(lam, "lam")
 

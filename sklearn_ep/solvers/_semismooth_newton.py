@@ -11,8 +11,8 @@ from .._inputs import Array, Matrix
 from .._linalg import add_diagonal, largest_entry, norm
 from ._driver import Driver
 from ._kkt import KKT
+from ._kkt_solver import KKTSolver
 from ._linear import Shifted, active_set_step
-from ._polyhedral import PolyhedralSolver
 from ._runs import Iterate
 
 
@@ -88,8 +88,8 @@ class _Descent:
             yield point
 
 
-class SemismoothNewton(PolyhedralSolver):
-    """Newton's method on the KKT conditions, for a smooth problem on a polyhedron, monotone or not.
+class SemismoothNewton(KKTSolver):
+    """Newton's method on the KKT conditions, for a smooth problem on polyhedra and balls, monotone or not.
 
     With φ(a, b) = a + b − √(a² + b²), complementarity becomes the equations φ(xᵢ, Fᵢ(x)) = 0. Each
     iteration tries an active-set step, then a Newton step on φ with a line search, then a gradient

@@ -14,8 +14,8 @@ from ._multipliers import multipliers
 from ._runs import Iterate, PythonRun, Stop
 
 
-class PolyhedralSolver(BaseSolver):
-    """A method for a smooth problem on a polyhedron, given by its iterates on the KKT conditions."""
+class KKTSolver(BaseSolver):
+    """A method for a smooth problem, given by its iterates on the KKT conditions."""
 
     tol: float = 1e-8
 
@@ -25,30 +25,26 @@ class PolyhedralSolver(BaseSolver):
         raise NotImplementedError
 
     def _check(self, problem: Problem) -> None:
-        name, vi, rows = type(self).__name__, problem._as_vi(), problem.feasible_set._rows()
-        if vi is None or rows is None:
+        name, vi, smooth = type(self).__name__, problem._as_vi(), problem.feasible_set._smooth()
+        if vi is None or smooth is None or (self._pivots and smooth[1]):
             cause = f"a smooth operator, which this {type(problem).__name__} lacks"
-            if rows is None:
-                cause = f"a polyhedral set, which this {type(problem.feasible_set).__name__} is not"
-            raise UnsupportedProblemError(
-                f"{name} needs {cause}. Use Anderson, Extragradient or EquilibriumSolver."
-            )
-        size = problem.dim + rows.b.size
+            if vi is not None:
+                cause = f"linear constraints{'' if self._pivots else ' or balls'}, unlike {problem.feasible_set}"
+            raise UnsupportedProblemError(f"{name} needs {cause}. Use Anderson, Extragradient or EquilibriumSolver.")
+        size = problem.dim + smooth[0].b.size
         if self._pivots:
             if vi._affine() is None:
                 raise UnsupportedProblemError(
                     f"{name} needs an affine problem with an explicit matrix. Use SemismoothNewton or Anderson."
                 )
-            require_fit(
-                size, size, name, "Use InteriorPoint, which keeps a sparse matrix sparse, or Anderson."
-            )
+            require_fit(size, size, name, "Use InteriorPoint, which keeps a sparse matrix sparse, or Anderson.")
         elif not vi._has_jacobian:
             require_fit(size, size, name, "Pass a sparse jacobian, or use Anderson, which needs none.")
 
     def _solve(self, driver: Driver) -> Stop:
-        problem, rows = driver.problem._as_vi(), driver.problem.feasible_set._rows()
-        assert problem is not None and rows is not None
-        system = KKT(problem, rows, driver.unit, driver.work)
+        problem = driver.problem._as_vi()
+        assert problem is not None
+        system = KKT(problem, driver.unit, driver.work)
         stop = driver.run(PythonRun(self._iterates(system, driver)))
         if system.affine and stop.status in ("stalled", "diverged", "max_iter") and self._certifies(driver):
             driver.sought_certificate = True

@@ -1,0 +1,139 @@
+"""Scorers for the ``scoring`` argument of a search. They share one solve of each problem."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._inputs import Array, as_number, as_vector
+from .._linalg import norm
+from ..solvers._base import BaseSolver
+from ..solvers._outcome import mean_score
+
+Scorer = Callable[..., float]
+
+
+def _cost(estimator: BaseSolver, problem: Any, y: None = None, *, cost: str, tol: float) -> float:
+    return mean_score(estimator._outcomes(problem), cost, tol)
+
+
+def _residual(estimator: BaseSolver, problem: Any, y: None = None) -> float:
+    return -float(np.mean([outcome.residual for outcome in estimator._outcomes(problem)]))
+
+
+def _distance(estimator: BaseSolver, problem: Any, y: None = None, *, point: Array) -> float:
+    solutions = [outcome.solution for outcome in estimator._outcomes(problem)]
+    return -float(np.mean([norm(x - as_vector(point, "point", x.size)) for x in solutions]))
+
+
+def iteration_scorer(tol: float) -> Scorer:
+    """Make a scorer of −(mean iterations), among the runs that reach a common residual.
+
+    Parameters
+    ----------
+    tol : float
+        The residual that every run must reach, whatever its own ``tol``, so that a loose tolerance or
+        a small ``max_iter`` cannot win. A run that misses it scores below −1e15, by its residual.
+
+    Returns
+    -------
+    scorer : callable
+        ``scorer(estimator, problems)``.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> market, scorer = ep.datasets.make_nash_cournot(), ep.model_selection.iteration_scorer(1e-6)
+    >>> scorer(ep.Extragradient(tol=1e-6), market) > scorer(ep.Extragradient(tol=1e-2), market)
+    True
+    """
+    return partial(_cost, cost="n_iter", tol=as_number(tol, "tol"))
+
+
+def work_scorer(tol: float) -> Scorer:
+    """Make a scorer of −(mean of ``n_prox_ + n_operator_``), among the runs that reach a common residual.
+
+    Parameters
+    ----------
+    tol : float
+        As for :func:`iteration_scorer`.
+
+    Returns
+    -------
+    scorer : callable
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> market, solver = ep.datasets.make_nash_cournot(), ep.Extragradient(tol=1e-6)
+    >>> ep.model_selection.work_scorer(1e-6)(solver, market) == solver.score(market)
+    True
+    """
+    return partial(_cost, cost="work", tol=as_number(tol, "tol"))
+
+
+def time_scorer(tol: float) -> Scorer:
+    """Make a scorer of −(mean seconds, less compilation), among the runs that reach a common residual.
+
+    It is the one scorer that is not deterministic.
+
+    Parameters
+    ----------
+    tol : float
+        As for :func:`iteration_scorer`.
+
+    Returns
+    -------
+    scorer : callable
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> scorer = ep.model_selection.time_scorer(1e-6)
+    >>> scorer(ep.Extragradient(max_iter=1), ep.datasets.make_nash_cournot()) < -1e15
+    True
+    """
+    return partial(_cost, cost="time", tol=as_number(tol, "tol"))
+
+
+def residual_scorer() -> Scorer:
+    """Make a scorer of −(mean of ``residual_``), for the best accuracy on a fixed budget.
+
+    Every run is judged by the true residual that it reached, whether or not that met its own ``tol``.
+
+    Returns
+    -------
+    scorer : callable
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> market, scorer = ep.datasets.make_nash_cournot(), ep.model_selection.residual_scorer()
+    >>> scorer(ep.Extragradient(max_iter=20), market) > scorer(ep.Extragradient(max_iter=2), market)
+    True
+    """
+    return _residual
+
+
+def distance_scorer(point: ArrayLike) -> Scorer:
+    """Make a scorer of −(mean of ‖``solution_`` − point‖), whether or not the runs converged.
+
+    Parameters
+    ----------
+    point : array-like of shape (dim,)
+        The known answer.
+
+    Returns
+    -------
+    scorer : callable
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> scorer = ep.model_selection.distance_scorer([0.25, 0.75])
+    >>> scorer(ep.BundleHybrid(x0=[4, 4.5]), ep.datasets.make_segment_problem()) > -1e-4
+    True
+    """
+    return partial(_distance, point=as_vector(point, "point"))

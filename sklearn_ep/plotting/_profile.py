@@ -1,0 +1,94 @@
+"""Performance profiles."""
+
+from itertools import cycle
+from typing import Any, Self
+
+import numpy as np
+
+from .._inputs import Array
+from ._axes import LABELS, axes_for, choose
+
+
+class PerformanceProfileDisplay:
+    """Dolan and Moré's profiles: for each τ, the share of problems solved within τ times the best cost.
+
+    Parameters
+    ----------
+    ratios : dict
+        For each method, its cost on each problem divided by the least; infinite where it failed.
+    cost : str, default="n_prox"
+        The name of the cost.
+
+    Attributes
+    ----------
+    lines_, ax_, figure_
+        The matplotlib objects.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> problems = [ep.datasets.make_nash_cournot(4, random_state=seed) for seed in range(3)]
+    >>> table = ep.model_selection.compare([ep.Extragradient(), ep.Popov()], problems)
+    >>> list(ep.plotting.PerformanceProfileDisplay.from_results(table).ratios)
+    ['Extragradient', 'Popov']
+    """
+
+    ax_: Any
+    figure_: Any
+
+    def __init__(self, ratios: dict[str, Array], cost: str = "n_prox") -> None:
+        self.ratios, self.cost = ratios, cost
+
+    @classmethod
+    def from_results(cls, results: Any, *, cost: str = "n_prox", ax: Any = None, **style: Any) -> Self:
+        """Plot the table of :func:`~sklearn_ep.model_selection.compare`.
+
+        Parameters
+        ----------
+        results : dict or DataFrame
+        cost : {"n_prox", "n_operator", "n_iter", "time"}, default="n_prox"
+        ax : matplotlib Axes, optional
+        **style
+            Passed to ``Axes.step``.
+
+        Returns
+        -------
+        PerformanceProfileDisplay
+        """
+        spent = results[choose(cost, "cost", ("n_prox", "n_operator", "n_iter", "time"))]
+        methods, problems = (list(dict.fromkeys(results[column])) for column in ("method", "problem"))
+        costs = np.full((len(methods), len(problems)), np.inf)
+        for method, problem, converged, value in zip(
+            results["method"], results["problem"], results["converged"], spent
+        ):
+            if converged:
+                costs[methods.index(method), problems.index(problem)] = max(value, 1e-12)
+        least = costs.min(axis=0)
+        return cls(dict(zip(methods, costs / np.where(least < np.inf, least, 1.0))), cost).plot(ax, **style)
+
+    def plot(self, ax: Any = None, **style: Any) -> Self:
+        """Draw the profiles.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        **style
+            Passed to ``Axes.step``.
+
+        Returns
+        -------
+        self
+        """
+        ax, self.lines_ = axes_for(self, ax), []
+        widest = 1.3 * max(np.max(ratios, where=np.isfinite(ratios), initial=2) for ratios in self.ratios.values())
+        for (name, ratios), dashes in zip(self.ratios.items(), cycle(["-", "--", "-.", ":"])):
+            taus = np.unique(np.concatenate([[1, widest], ratios[np.isfinite(ratios)]]))
+            shares = (ratios <= taus[:, None]).mean(axis=1)
+            self.lines_ += ax.step(taus, shares, **({"where": "post", "label": name, "linestyle": dashes} | style))
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.set(xlabel=f"{LABELS[self.cost]}, as a multiple of the best", ylabel="Share of problems solved")
+        ax.set(xlim=(1, widest), ylim=(-0.02, 1.02))
+        ax.grid(alpha=0.25)
+        ax.legend(fontsize="small", loc="lower right")
+        return self

@@ -1,0 +1,107 @@
+"""The (λ, k) map of a sweep."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._inputs import Array
+from ..solvers._hybrid_no_extrapolation import least_k
+from ._axes import LABELS, axes_for, choose
+
+
+class SweepDisplay:
+    """The cost of each (λ, k), with the region outside λ < limit and k > 1/(1 − λ/limit) hatched.
+
+    Parameters
+    ----------
+    results : dict
+        The ``cv_results_`` of a :class:`~sklearn_ep.model_selection.SolverSearchCV` over ``lam`` and ``k``.
+    limit : float, optional
+        The bound 1/(2(c1 + c2)) on λ, where it is known.
+
+    Attributes
+    ----------
+    scatter_, ax_, figure_
+        The matplotlib objects.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> grid = {"lam": [0.1, 0.2, 0.3], "k": [2, 8]}
+    >>> search = ep.model_selection.SolverSearchCV(ep.HybridNoExtrapolation(x0=[5, 5]), grid)
+    >>> display = ep.plotting.SweepDisplay.from_search(search.fit(ep.datasets.make_segment_problem()))
+    >>> len(display.scatter_.get_offsets())
+    3
+    """
+
+    ax_: Any
+    figure_: Any
+
+    def __init__(self, results: dict[str, Any], limit: float | None = None) -> None:
+        self.results, self.limit = results, limit
+
+    @classmethod
+    def from_search(cls, search: Any, *, ax: Any = None, **options: Any) -> Self:
+        """Plot a fitted ``SolverSearchCV``.
+
+        Parameters
+        ----------
+        search : SolverSearchCV
+        ax : matplotlib Axes, optional
+        **options
+            Passed to :meth:`plot`.
+
+        Returns
+        -------
+        SweepDisplay
+        """
+        check_is_fitted(search)
+        return cls(search.cv_results_, getattr(search, "_step_limit", None)).plot(ax, **options)
+
+    def _parameter(self, name: str) -> Array:
+        values = [params.get(name) for params in self.results["params"]]
+        if "status" not in self.results or any(value is None or isinstance(value, str) for value in values):
+            raise ValueError("The map needs a SolverSearchCV whose candidates all have numbers for lam and k.")
+        return np.array(values, dtype=float)
+
+    def plot(self, ax: Any = None, *, value: str = "n_iter", **style: Any) -> Self:
+        """Draw the map.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        value : {"n_iter", "n_prox", "n_operator", "residual"}, default="n_iter"
+            The column that gives the colour.
+        **style
+            Passed to ``Axes.scatter``.
+
+        Returns
+        -------
+        self
+        """
+        choose(value, "value", ("n_iter", "n_prox", "n_operator", "residual"))
+        lam, k, status = self._parameter("lam"), self._parameter("k"), self.results["status"]
+        ax, good, barred = axes_for(self, ax), status == "converged", status == "inadmissible"
+        cost = np.maximum(self.results[value], 1e-300)
+        options = {"s": 150, "marker": "s", "cmap": "viridis_r", "norm": "log", "zorder": 2}
+        self.scatter_ = ax.scatter(lam[good], k[good], c=cost[good], **(options | style))
+        if good.any():
+            self.figure_.colorbar(self.scatter_, ax=ax, label=LABELS[value])
+        best = np.asarray(self.results["rank_test_score"]) == 1
+        for chosen, label, look in (
+            (barred, "out of range", {"marker": "x", "color": "0.4"}),
+            (~good & ~barred, "not converged", {"marker": "o", "facecolor": "none", "edgecolor": "tab:red"}),
+            (best & good, "best", {"marker": "*", "color": "white", "edgecolor": "black", "s": 110}),
+        ):
+            if chosen.any():
+                ax.scatter(lam[chosen], k[chosen], label=label, zorder=3, **look)
+        right, top = 1.08 * lam.max(), 1.4 * k.max()
+        if self.limit is not None:
+            edge = np.linspace(0, self.limit * (1 - 1 / top), 200)
+            floor = np.append(least_k(edge, self.limit), top)
+            shade = {"facecolor": "0.93", "edgecolor": "0.7", "hatch": "//", "label": "inadmissible"}
+            ax.fill_between(np.append(edge, max(right, self.limit)), 0.5, floor, **shade)
+        ax.set(xlabel="λ", ylabel="k", yscale="log", xlim=(0, right), ylim=(1, top))
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small", frameon=False)
+        return self

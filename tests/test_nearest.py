@@ -1,0 +1,97 @@
+"""EquilibriumSolver(nearest=True)."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import MARKET, MARKET_SOLUTION, argmin, as_callable, flat, solve
+from numpy.testing import assert_allclose
+from random_problems import onto_rows
+from sklearn.exceptions import ConvergenceWarning
+
+import sklearn_ep as ep
+from sklearn_ep import sets
+
+
+@pytest.mark.parametrize("n", [2, 20, 150])
+@pytest.mark.parametrize("scale", [1, 1e-9, 1e9])
+def test_affine(n, scale):
+    problem, _, _, x0, nearest = flat(n, seed=n)
+    scaled = ep.AffineVI(scale * problem.M, scale * problem.q, problem.feasible_set)
+    fit = ep.EquilibriumSolver(nearest=True, x0=x0).fit(scaled)
+    assert "projection onto the solution set" in fit.method_
+    assert_allclose(fit.solution_, nearest, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [4, 40, 400])
+@pytest.mark.parametrize("scale", [1, 1e-9, 1e9])
+def test_nonlinear(n, scale):
+    problem, B, b, x0, nearest = flat(n, seed=n)
+    curved = ep.VariationalInequality(lambda x: scale * B.T @ np.expm1(B @ x - b), problem.feasible_set)
+    assert_allclose(solve(curved, nearest=True, x0=x0), nearest, atol=2e-6)
+
+
+@pytest.mark.parametrize("explicit", [True, False])
+def test_degenerate_linear_programs(explicit):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        A, x0 = rng.integers(-1, 2, (8, 5)), 2 * rng.standard_normal(5)
+        b = A @ np.ones(5) + np.r_[0, 0, 0, rng.integers(0, 2, 5)]
+        cost = -A[0] - A[1]  # least on the face where the first two rows are tight
+        problem = ep.AffineVI(np.zeros((5, 5)), cost, sets.Polyhedron(np.r_[A, A[:1]], np.r_[b, b[0]], lower=0))
+        nearest = onto_rows(x0, np.r_[A, -A[:2], -np.eye(5)], np.r_[b, -b[:2], np.zeros(5)])
+        assert_allclose(solve(problem if explicit else as_callable(problem), nearest=True, x0=x0), nearest, atol=1e-6)
+
+
+def test_degenerate_matrix_games():
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        A, x0 = rng.integers(-1, 2, (4, 4))[[0, 0, 1, 2, 3]][:, [0, 1, 1, 2, 3, 3]], rng.uniform(0, 1, 11)
+        nearest = argmin(
+            11,
+            lambda x, x0=x0: cp.sum_squares(x - x0),
+            lambda x, A=A: [x >= 0, cp.sum(x[:5]) == 1, cp.sum(x[5:]) == 1, cp.max(A @ x[5:]) <= cp.min(x[:5] @ A)],
+        )
+        assert_allclose(solve(ep.MatrixGame(A), nearest=True, x0=x0), nearest, atol=1e-6)
+
+
+def test_a_weak_direction_is_not_taken_for_a_flat_one():
+    problem = ep.AffineVI(np.diag([1, 1e-7, 0]), [-1, -1e-7, 0], sets.Reals(3))
+    assert_allclose(solve(problem, nearest=True, x0=[5, 5, 5]), [1, 1, 5], atol=1e-6)
+
+
+def test_large_and_sparse():
+    n = 10_000
+    pairs, x0 = sp.kron(sp.eye_array(n // 2), np.ones((2, 2))), np.random.default_rng(0).normal(0.5, 1, n)
+    share = np.clip((x0[::2] - x0[1::2] + 1) / 2, 0, 1)
+    found = solve(ep.AffineVI(pairs, -np.ones(n), sets.NonNegative(n)), nearest=True, x0=x0)
+    assert_allclose(found, np.c_[share, 1 - share].ravel(), atol=1e-6)
+
+
+def test_a_curved_set_a_kink_and_a_unique_solution():
+    chord = ep.AffineVI(np.ones((3, 3)), -np.ones(3), sets.Ball(np.zeros(3), 1))
+    assert_allclose(solve(chord, nearest=True, x0=[5, 0, 0]), [1, 0, 0], atol=1e-6)
+    kinked = ep.MixedVI(lambda x: np.full(2, x.sum() - 2), sets.Reals(2), cp.norm1)
+    assert_allclose(solve(kinked, nearest=True, x0=[4, 4.5], tol=1e-6), [0.25, 0.75], atol=1e-4)
+    assert_allclose(solve(MARKET(), nearest=True, x0=np.ones(5)), MARKET_SOLUTION, atol=1e-8)
+
+
+def test_a_pseudomonotone_problem_gets_a_hybrid_method():
+    problem = ep.VariationalInequality(lambda x: np.full(2, x.sum() - 1) / (0.1 + x[0] ** 2), sets.Box(0, 1, dim=2))
+    fit = ep.EquilibriumSolver(nearest=True, x0=[4, 4.5]).fit(problem)
+    assert fit.method_ == "BundleHybrid"
+    assert_allclose(fit.solution_, [0.25, 0.75], atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 40])
+@pytest.mark.parametrize("explicit", [True, False])
+def test_it_says_when_it_cannot_vouch_for_nearest(n, explicit):
+    problem = ep.AffineVI(np.diag(np.r_[-1, np.ones(n - 1)]), np.zeros(n), sets.Box(-1, 1, dim=n))
+    with pytest.warns(ConvergenceWarning, match="nearest.*not pseudomonotone"):
+        fit = ep.EquilibriumSolver(nearest=True, x0=np.full(n, 0.3)).fit(problem if explicit else as_callable(problem))
+    assert not fit.converged_ and problem.residual(fit.solution_) <= 1e-8
+
+
+def test_no_solution():
+    with pytest.warns(ConvergenceWarning):
+        assert ep.EquilibriumSolver(nearest=True).fit(ep.AffineVI([[0]], [-1], sets.Reals(1))).status_ == "infeasible"
