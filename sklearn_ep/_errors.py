@@ -1,8 +1,16 @@
 """The exceptions that the parts of the package use to talk to each other."""
 
+import threading
+
 
 class NonFiniteError(ValueError):
     """A user's function returned NaN or infinity. A method may answer by shortening its step."""
+
+    latest = threading.local()  # so that a fit which then fails can still say what it met
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.latest.message = message.rstrip(".")
 
 
 class ParameterRangeError(ValueError):

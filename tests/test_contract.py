@@ -191,7 +191,9 @@ def test_threads_do_not_disturb_each_other():
 
 def test_memory_follows_the_non_zeros_and_not_the_iterations():
     n, peaks = 100_000, []
-    problem = ep.AffineVI(sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(n, n)), np.sin(range(n)), sets.Box(0, 1, dim=n))
+    problem = ep.AffineVI(
+        sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(n, n)), np.sin(range(n)), sets.Box(0, 1, dim=n)
+    )
     for count in 2, 60, 600:
         tracemalloc.start()
         quiet_fit(ep.HybridNoExtrapolation(max_iter=count), problem)

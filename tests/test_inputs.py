@@ -23,7 +23,9 @@ def frozen(array):
 
 MATRICES = [np.ndarray.tolist, np.float32, np.asfortranarray, np.matrix, frozen, pd.DataFrame]
 MATRICES += [lambda m: pd.DataFrame(m).convert_dtypes(), lambda m: np.repeat(m, 2, axis=1)[:, ::2]]
-MATRICES += [getattr(sp, f"{a}_{b}") for a in ("csr", "csc", "coo", "lil", "dok", "dia", "bsr") for b in ("array", "matrix")]
+MATRICES += [
+    getattr(sp, f"{a}_{b}") for a in ("csr", "csc", "coo", "lil", "dok", "dia", "bsr") for b in ("array", "matrix")
+]
 VECTORS = [tuple, np.float32, frozen, pd.Series, pd.DataFrame, np.matrix, lambda v: v[:, None], sp.csr_matrix]
 VECTORS += [lambda v: v[:, None].tolist(), sp.coo_array, lambda v: pd.Series(v, dtype="Int64")]
 

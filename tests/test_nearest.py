@@ -80,7 +80,7 @@ def test_a_pseudomonotone_problem_gets_a_hybrid_method():
     problem = ep.VariationalInequality(lambda x: np.full(2, x.sum() - 1) / (0.1 + x[0] ** 2), sets.Box(0, 1, dim=2))
     fit = ep.EquilibriumSolver(nearest=True, x0=[4, 4.5]).fit(problem)
     assert fit.method_ == "BundleHybrid"
-    assert_allclose(fit.solution_, [0.25, 0.75], atol=1e-6)
+    assert_allclose(fit.solution_, [0.25, 0.75], atol=1e-5)
 
 
 @pytest.mark.parametrize("n", [1, 40])

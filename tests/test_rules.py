@@ -26,7 +26,9 @@ FORMS = {
     "quadratic": lambda: ep.QuadraticEP(M - np.eye(2) / 2, np.eye(2) / 2, -M @ TARGET, BOX),
     "operator": lambda: ep.VariationalInequality(F, BOX),
     "bifunction": lambda: ep.EquilibriumProblem(lambda x, y: F(x) @ (y - x) + (y - x) @ (y - x) / 2, BOX),
-    "game": lambda: ep.NashGame([1, 1], BOX, costs=[lambda x, i=i: x[i] * (F(x)[i] - M[i, i] * x[i] / 2) for i in (0, 1)]),
+    "game": lambda: ep.NashGame(
+        [1, 1], BOX, costs=[lambda x, i=i: x[i] * (F(x)[i] - M[i, i] * x[i] / 2) for i in (0, 1)]
+    ),
     "multivalued": lambda: ep.MultivaluedVI(lambda x: sets.Box(*np.sort([F(x), 1.5 * F(x)], axis=0)), BOX),
     "mixed": lambda: ep.MixedVI(lambda x: F(x) - 0.1, BOX, lambda y: 0.1 * cp.norm1(y)),
     "cvxpy": lambda: ep.CvxpyEP(lambda x, y: (F(x) - 0.1) @ (y - x) + 0.1 * (cp.norm1(y) - abs(x).sum()), BOX),
@@ -159,7 +161,9 @@ def test_a_solution_that_is_not_the_nearest_is_not_accepted(method):
     assert_allclose(method(x0=[0.9, 2], **params).fit(SEGMENT()).solution_, [0, 1], atol=2e-3)
 
 
-@pytest.mark.parametrize("method", [m for m in PLAIN if m not in (ep.SubgradientExtragradient, ep.ForwardBackwardForward)])
+@pytest.mark.parametrize(
+    "method", [m for m in PLAIN if m not in (ep.SubgradientExtragradient, ep.ForwardBackwardForward)]
+)
 @pytest.mark.parametrize("x0", [None, [1000] * 5])
 def test_an_operator_with_no_global_constant(method, x0):
     problem, published = cournot()

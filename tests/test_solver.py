@@ -57,7 +57,9 @@ def test_newton_leaves_a_local_minimum_of_its_merit():
 def test_a_large_operator_without_a_jacobian_gets_no_matrix():
     n = 50_000
     target = np.sin(np.arange(n))
-    problem = ep.VariationalInequality(lambda x: x + x**3 + np.roll(x, 1) - np.roll(x, -1) - target, sets.NonNegative(n))
+    problem = ep.VariationalInequality(
+        lambda x: x + x**3 + np.roll(x, 1) - np.roll(x, -1) - target, sets.NonNegative(n)
+    )
     fit = ep.EquilibriumSolver().fit(problem)
     assert fit.n_operator_ < 1000 and np.linalg.norm(np.minimum(fit.solution_, problem.operator(fit.solution_))) <= 1e-8
 
@@ -134,14 +136,19 @@ def test_a_far_solution_is_not_called_infeasible():
 def test_an_ill_conditioned_problem_on_a_ball():
     U = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 30)))[0]
     M, q = (U * np.logspace(-2, 5, 30)) @ U.T, np.ones(30)
-    expected = argmin(30, lambda x: cp.quad_form(x, (M + M.T) / 4) + q @ x, lambda x: [cp.norm(x) <= 5])
+    expected = argmin(30, lambda x: cp.quad_form(x, cp.psd_wrap((M + M.T) / 4)) + q @ x, lambda x: [cp.norm(x) <= 5])
     assert_allclose(solve(ep.AffineVI(M, q, sets.Ball(np.zeros(30), 5))), expected, atol=1e-5)
 
 
 def test_the_route_follows_the_structure():
     kinked = ep.MixedVI(lambda x: x - 2, sets.Reals(1), cp.norm1)
     problems = [MARKET(), ep.MatrixGame([[1, 0], [0, 2]]), cournot()[0], kinked]
-    assert ep.EquilibriumSolver().fit(problems).method_ == ["BlockPivoting", "InteriorPoint", "SemismoothNewton", "Anderson"]
+    assert ep.EquilibriumSolver().fit(problems).method_ == [
+        "BlockPivoting",
+        "InteriorPoint",
+        "SemismoothNewton",
+        "Anderson",
+    ]
 
 
 def test_a_wrong_jacobian_costs_time_but_not_the_answer():

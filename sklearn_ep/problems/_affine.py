@@ -17,7 +17,7 @@ from .._inputs import (
     read_only,
     require_square,
 )
-from .._linalg import largest_entry, spectral_norm
+from .._linalg import largest_entry, norm, spectral_norm
 from ..sets import ConvexSet
 from ._base import Constants, Problem, constants_of_operator
 from ._compiled import compile_problem
@@ -93,6 +93,13 @@ class AffineVI(VariationalInequality):
     def _probe(self, x: Array, work: Array) -> None:
         if not self._explicit:
             super()._probe(x, work)
+
+    def _scale(self, x: Array, work: Array) -> float:
+        scale = super()._scale(x, work)
+        if self._explicit and 0 < self._largest <= scale < 1:  # small entries can add up to a large norm
+            row = self._M.T @ np.random.default_rng(0).standard_normal(self.dim) / self._largest
+            scale = max(scale, norm(self._M @ row) / norm(row))
+        return scale
 
     def _slope(self, x: Array, work: Array) -> float:
         return self._largest if self._explicit else super()._slope(x, work)

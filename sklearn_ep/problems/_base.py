@@ -122,19 +122,25 @@ class Problem(ABC):
         """Evaluate the problem at x, so that a broken function fails before the run starts."""
         self._oracle(work).bifunction(x, x)
 
-    def _neighbours(self, x: Array, oracle: Oracle) -> Iterator[Array]:
-        direction = np.random.default_rng(0).standard_normal(self.dim)
-        direction *= 0.25 * max(1.0, np.abs(x).max()) / np.abs(direction).max()
-        for y in oracle.project(x + direction), oracle.project(x - direction):
-            if norm(y - x) > 1e-6 * norm(x):
+    def _neighbours(self, x: Array, oracle: Oracle, direction: Array | None = None) -> Iterator[Array]:
+        """Yield up to two points of C a fair way from x, along a direction or a random one."""
+        direction = np.random.default_rng(0).standard_normal(self.dim) if direction is None else direction
+        direction = direction / np.abs(direction).max() * (0.25 * max(1.0, np.abs(x).max()))
+        for sign in 1, -1:
+            if norm((y := oracle.project(x + sign * direction)) - x) > 1e-6 * norm(x):
                 yield y
 
     def _slope(self, x: Array, work: Array) -> float:
         """Estimate c1 + c2 around a point of C."""
-        oracle, slope = self._oracle(work), 0.0
+        oracle, slope, change = self._oracle(work), 0.0, np.zeros(self.dim)
         for y in self._neighbours(x, oracle):
             with suppress(NonFiniteError):
                 slope = max(slope, oracle._slope(x, y, x) or 0.0)
+                change = oracle._forward(y) - oracle._forward(x) if self._has_operator else change
+        if self.dim > 10 and change.any():  # a random direction all but misses an operator of low rank
+            for y in self._neighbours(x, oracle, change):
+                with suppress(NonFiniteError):
+                    slope = max(slope, oracle._slope(x, y, x) or 0.0)
         return slope
 
     def _scale(self, x: Array, work: Array) -> float:

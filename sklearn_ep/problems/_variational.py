@@ -90,10 +90,15 @@ class VariationalInequality(Problem):
     def _jacobian(self, x: Array, value: Array, work: Array) -> Matrix:
         if self._derivative is not None:
             work[CALLS] += 1
-            with suppress(NonFiniteError):  # as for a square root at its bound, where a secant is finite
+            with suppress(NonFiniteError):  # as for a square root at its bound, which is finite just inside
                 return self._derivative(x)
-            inside = self.feasible_set._clip(x + 1e-10 * np.where(x > self.feasible_set._lower, -1, 1) * (1 + abs(x)))
-            return self._derivative(inside)
+            inward = np.where(x > self.feasible_set._lower, -1e-10, 1e-10) * (1 + np.abs(x))
+            try:
+                return self._derivative(self.feasible_set._clip(x + inward))
+            except NonFiniteError as error:
+                if norm(value) + norm(x) > 1e100:
+                    raise
+                raise ValueError(f"{error} The operator is finite there.") from None
         bounds = self.feasible_set._lower, self.feasible_set._upper
         return _differences.jacobian(lambda z: self._value(z, work), x, value, *bounds, self._precision)
 

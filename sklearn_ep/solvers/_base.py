@@ -13,10 +13,12 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metadata_routing import UNUSED
 
+from .._errors import NonFiniteError
 from .._inputs import Array, as_count, as_flag, as_number, require_callable
 from ..problems._base import Problem
 from ..problems._oracle import Oracle
 from ._driver import Driver, Settings
+from ._interrupts import safe_interrupts
 from ._outcome import Outcome, mean_score
 from ._runs import PythonRun, Step, Stop, from_steps
 
@@ -218,7 +220,7 @@ class BaseSolver(_DeclaredParameters):
         previous = previous[-1] if isinstance(previous, list) else previous
         solved, results, messages = _Solved(self._snapshot(), {}), [], []
         for problem in problems:
-            with np.errstate(all="ignore"):  # overflow is reported as a status
+            with safe_interrupts(), np.errstate(all="ignore"):  # overflow is reported as a status
                 fitted, outcome, message = self._fit_one(problem, settings, previous)
             results.append(fitted)
             messages += [message] if message else []
@@ -244,7 +246,7 @@ class BaseSolver(_DeclaredParameters):
         driver = Driver(problem, settings, x0)
         self._check(problem)
         driver.probe(may_move=self.x0 is None or self._is_anchored())
-        name = type(self).__name__
+        NonFiniteError.latest.message, name = "", type(self).__name__
         if settings.verbose:
             from tqdm import tqdm
 
@@ -282,6 +284,8 @@ class BaseSolver(_DeclaredParameters):
         found = f"The best point is kept; its residual is {outcome.residual:.3g}, for tol={outcome.tol:g}"
         if outcome.residual <= outcome.tol < outcome.error:
             found += f" (but {outcome.error:.3g} once the units of the problem and of x are allowed for)"
+        if NonFiniteError.latest.message not in stop.reason:
+            found += f". On the way, {NonFiniteError.latest.message}"
         advice = _ADVICE[stop.status].format(other=self._other)
         return (
             f"{type(self).__name__} did not converge ({stop.status}) in {outcome.n_iter} iterations: "

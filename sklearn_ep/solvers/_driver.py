@@ -14,6 +14,7 @@ from .._linalg import norm
 from ..problems._base import Problem
 from ..problems._oracle import PROGRAMS, new_work
 from ._history import History
+from ._interrupts import deliver_interrupt
 from ._judge import Judge, Verdict
 from ._runs import MAX_CHUNK, CompiledRun, PythonRun, Stop
 from ._schedule import Schedule
@@ -121,7 +122,7 @@ class Driver:
             if run.best is not None and run.best.estimate < run.latest.estimate:
                 self._check(run.best, nearest, latest=False)
         with suppress(NonFiniteError, ProgramError):
-            if self.best and (self.best.error <= self.settings.tol or self.judge.excuses(self.best, self.origin)):
+            if self.best and self.judge.accepts(self.best, self.origin):
                 return Stop("converged")
         return stop
 
@@ -132,6 +133,7 @@ class Driver:
             count, threshold = schedule.plan(done)
             count, began = min(count, chunk, budget - done), self.elapsed()
             taken = run.advance(count, threshold)
+            deliver_interrupt()
             state, now = run.latest, self.elapsed()
             done, self.n_iter = done + taken, self.n_iter + taken
             if run.log is None:
@@ -153,7 +155,11 @@ class Driver:
                 if error <= settings.tol:
                     raise Stop("converged")
                 schedule.missed(done, state.estimate, error, promised)
-                if routine and schedule.stalled(done, run.best.estimate, error, norm(state.x - self.x0)):
+                if (
+                    routine
+                    and schedule.stalled(done, run.best.estimate, error, norm(state.x - self.x0))
+                    and run.endless
+                ):
                     raise Stop("stalled", "its residual has stopped falling")
             if now >= settings.max_time:
                 raise Stop("max_time", f"it reached max_time={settings.max_time:g} s")
@@ -162,7 +168,7 @@ class Driver:
     def offer(self, x: Array, gap: float) -> Verdict:
         """Judge a point of C, and keep it if it is the best so far."""
         verdict = self.judge(x, gap)
-        if self.best is None or verdict.error < self.best.error:
+        if self.best is None or verdict.rank < self.best.rank:
             self.best = verdict
         return verdict
 

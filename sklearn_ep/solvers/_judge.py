@@ -16,6 +16,7 @@ class Verdict(NamedTuple):
     residual: float
     error: float
     gap: float = 0.0  # for a method that promises the nearest equilibrium, how far its iterate still is
+    rank: float = np.inf  # the best point is the one with the least
 
 
 class Judge:
@@ -44,15 +45,20 @@ class Judge:
         if 0 < (scale := self.scale(x)) < 1 and error > self.tol * scale:
             # A small f makes every point look solved. error/scale bounds the residual in its own units.
             error = max(error, self._in_units(x, scale)) if error <= self.tol else error / scale
-        return Verdict(x, residual, max(error, gap) if np.isfinite(error) else np.inf, gap)
+        rank = error = max(error, gap) if np.isfinite(error) else np.inf
+        if scale > 1e4 and error > self.tol:  # a large f pushes every step to the boundary, and all look alike
+            rank = max(error, scale * self.problem._residual(x, 1 / scale, self.work))
+        return Verdict(x, residual, error, gap, rank)
 
     def at_rounding(self, verdict: Verdict) -> bool:
         """Tell whether no method could do better, so that a smaller tolerance is out of reach."""
         x, scale = verdict.x, self.scale(verdict.x)
-        return verdict.error <= min(16 * EPS * max(scale, 1.0) * norm(x), 1e-10 * max(scale, 1.0))
+        return verdict.error <= min(16 * EPS * max(scale, 1.0) * norm(x), 1e-13 * max(scale, 1.0))
 
-    def excuses(self, verdict: Verdict, start: Array) -> bool:
-        """Tell whether a large f is solved to rounding, although its residual is above the tolerance."""
+    def accepts(self, verdict: Verdict, start: Array) -> bool:
+        """Give the last word on a point: it meets the tolerance, or a large f is solved to rounding."""
+        if verdict.error <= self.tol:
+            return True
         x, scale = verdict.x, self.scale(verdict.x)
         if not (verdict.gap <= self.tol and verdict.error < np.inf and scale * max(1.0, norm(x)) >= 1e4):
             return False

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import Array, Matrix
-from .._linalg import EPS, add_diagonal, dense, norm
+from .._linalg import EPS, add_diagonal, dense, largest_by_row, norm, scale_rows
 from ..problems._variational import VariationalInequality
 from ._runs import Iterate
 
@@ -110,6 +110,47 @@ class KKT:
     def report(self, z: Array, G: Array) -> Iterate:
         """Return the iterate for the driver, with the residual of these conditions as its estimate."""
         return Iterate(z[: self.n], None, norm(self.natural(z, self._weights * G)))
+
+
+class RescaledKKT(KKT):
+    """The same conditions in the variables z/units, for a problem whose variables are in wildly different units.
+
+    G is multiplied by the same factors, which keeps it monotone. They are powers of two, so bounds stay exact.
+    """
+
+    def __init__(self, plain: KKT, units: Array) -> None:
+        vars(self).update(vars(plain))
+        self.plain, self.units, self.lower, self.upper = plain, units, plain.lower / units, plain.upper / units
+        if self.affine:
+            self.matrix = self._rescale(plain.matrix)
+
+    def _rescale(self, J: Matrix) -> Matrix:
+        return scale_rows(scale_rows(J.T, self.units).T, self.units)
+
+    def lift(self, x: Array) -> Array:
+        return self.plain.lift(x) / self.units
+
+    def value(self, z: Array) -> Array:
+        return self.units * self.plain.value(self.units * z)
+
+    def jacobian(self, z: Array) -> Matrix:
+        return self.matrix if self.affine else self._rescale(self.plain.jacobian(self.units * z))
+
+    def report(self, z: Array, G: Array) -> Iterate:
+        return self.plain.report(self.units * z, G / self.units)
+
+
+def rescaled(system: KKT, x: Array) -> KKT | None:
+    """Return the system with a diagonal of ones at x, or ``None`` if its diagonal is even enough already."""
+    n, J = system.n, system.jacobian(system.lift(x))
+    diagonal = np.abs(J.diagonal()[:n])
+    present = diagonal[diagonal > 1e-14 * diagonal.max()]
+    if not present.size or present.max() < 1e4 * present.min():
+        return None
+    units = 1 / np.sqrt(np.where(diagonal >= present.min(), diagonal, np.median(present)))
+    peaks = largest_by_row(scale_rows(J[n:, :n].T, units).T) if system.size > n else np.empty(0)
+    units = np.concatenate([units, 1 / np.where(peaks > 0, peaks, 1.0)])
+    return RescaledKKT(system, 2 ** np.round(np.log2(units)))
 
 
 def _entries(matrix: Matrix) -> int:

@@ -9,7 +9,7 @@ from ..problems._base import Problem
 from ._base import BaseSolver
 from ._certificate import is_infeasible
 from ._driver import Driver
-from ._kkt import KKT
+from ._kkt import KKT, rescaled
 from ._multipliers import multipliers
 from ._runs import Iterate, PythonRun, Stop
 
@@ -23,6 +23,17 @@ class KKTSolver(BaseSolver):
 
     def _iterates(self, system: KKT, driver: Driver) -> Iterator[Iterate]:
         raise NotImplementedError
+
+    def _in_good_units(self, system: KKT, driver: Driver) -> Iterator[Iterate]:
+        """Run in the given units and in rescaled ones, whichever is the better bet first."""
+        # Pivoting is blind to units, and a Jacobian far from the solution says little about them.
+        given_first = self._pivots or not (system.problem._affine() or driver.turns)
+        if given_first:
+            yield from self._iterates(system, driver)
+        if not self._pivots and (other := rescaled(system, driver.start)) is not None:
+            yield from self._iterates(other, driver)
+        if not given_first:
+            yield from self._iterates(system, driver)
 
     def _check(self, problem: Problem) -> None:
         name, vi, smooth = type(self).__name__, problem._as_vi(), problem.feasible_set._smooth()
@@ -45,7 +56,7 @@ class KKTSolver(BaseSolver):
         problem = driver.problem._as_vi()
         assert problem is not None
         system = KKT(problem, driver.unit, driver.work)
-        stop = driver.run(PythonRun(self._iterates(system, driver)))
+        stop = driver.run(PythonRun(self._in_good_units(system, driver), endless=False))
         if system.affine and stop.status in ("stalled", "diverged", "max_iter") and self._certifies(driver):
             driver.sought_certificate = True
             if is_infeasible(system, driver.time_left()):

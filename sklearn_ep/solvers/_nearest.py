@@ -56,11 +56,15 @@ class _Search:
 
     def _polished(self, x: Array, within: float) -> Array | None:
         """Return a solution at most ``within`` from x, if there is one to be had."""
-        x = self.driver.project(x)
-        if self.driver.judge(x).error <= self.tol:
-            return x
-        inner, stop = self._solve(self.problem, x, self.tol)
-        return inner.result().x if stop.status == "converged" and norm(inner.result().x - x) <= within else None
+        driver, vi = self.driver, self.problem._as_vi()
+        best = x = driver.project(x)
+        for _ in range(3):
+            if driver.judge.accepts(driver.judge(best), driver.origin):
+                return best if norm(best - x) <= within else None
+            # A proximal step, since a plain Newton step would drift along the solution set.
+            problem = self.problem if vi is None else _regularised(vi, best, driver.judge.scale(x) or 1.0, 1e-6)
+            best = self._solve(problem, best, self.tol if vi is None else EPS * norm(x))[0].result().x
+        return None
 
     def monotone(self) -> Iterator[Iterate]:
         """Find some equilibrium, and then the nearest one if the problem is monotone."""
@@ -124,13 +128,13 @@ class _Search:
             if settled and (solution := self._polished(limit, accuracy)) is not None:
                 return solution
             # No exact solution is nearer x0 than a point of the path.
-            if self.driver.judge(x).error <= self.tol:
+            if error <= accuracy and self.driver.judge(x).error <= self.tol:
                 return x
         return None
 
     def by_hybrid(self) -> Stop:
         """Run a hybrid method if no sample refutes pseudomonotonicity, before or after."""
-        driver, fallback = self.driver, self.driver.best
+        driver = self.driver
         finding = pseudomonotonicity(self.sample())
         if finding.status != FAILED:
             stop = take_turn(driver, Stage(BundleHybrid(max_iter=20_000)))
@@ -144,7 +148,7 @@ class _Search:
             beaten = norm(self.found - self.x0) < norm(driver.result().x - self.x0) - 1e-4 * size - 1e3 * self.tol
             if stop.status == "converged" and finding.status != FAILED and not beaten:
                 return stop
-        driver.best, driver.method = fallback, self.method
+        driver.best, driver.method = driver.judge(self.found, norm(self.found - self.x0)), self.method
         cause = "the hybrid method did not confirm it"
         if finding.status == FAILED:
             cause = f"the problem is not pseudomonotone ({finding.detail})"

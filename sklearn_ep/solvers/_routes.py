@@ -23,17 +23,21 @@ SMALL, LARGE = 300, 2000  # numbers of variables
 
 
 class Stage(NamedTuple):
-    """A method's turn. It ends early if it gains fewer than ``pace`` digits an iteration."""
+    """A method's turn. It ends early if it gains fewer than ``pace`` digits an iteration.
+
+    It starts from the best point so far, or from a random one if ``restart`` gives a seed.
+    """
 
     method: BaseSolver
     pace: float = 0.0
+    restart: int = 0
 
 
 def route(problem: Problem) -> Iterator[Stage]:
     """Yield the methods to try, fastest first and surest last."""
     vi, smooth, dim = problem._as_vi(), problem.feasible_set._smooth(), problem.dim
     if vi is None or smooth is None or (dim > LARGE and not vi._has_jacobian):
-        yield Stage(Anderson(max_iter=50_000), pace=1e-6)
+        yield Stage(Anderson(max_iter=50_000), pace=1e-4)
         yield Stage(Extragradient())
         return
     rows, balls = smooth
@@ -58,13 +62,18 @@ def route(problem: Problem) -> Iterator[Stage]:
         yield from (Stage(SemismoothNewton()), Stage(InteriorPoint()))
     yield Stage(Extragradient(max_iter=3000))
     yield Stage(SemismoothNewton(max_iter=200))
-    yield Stage(Anderson(), pace=1e-4)
+    yield Stage(Anderson(), pace=1e-3)
+    for seed in range(1, 9 if size <= SMALL else 0):  # only a problem that is not monotone has traps
+        yield Stage(SemismoothNewton(max_iter=60), restart=seed)
 
 
 def take_turn(driver: Driver, stage: Stage) -> Stop:
     """Run one method under the driver's history and budget, and note what came of it."""
     name, before = type(stage.method).__name__, driver.n_iter
     driver.budget, driver.pace = stage.method.max_iter, stage.pace
+    if stage.restart:
+        scatter = np.random.default_rng(stage.restart).normal(0, stage.restart / 2, driver.problem.dim)
+        driver.start = driver.project(driver.origin + max(1.0, np.abs(driver.origin).max()) * scatter)
     stop = stage.method._solve(driver)
     driver.note(name, stop, driver.n_iter - before)
     return stop

@@ -75,8 +75,8 @@ class PythonRun:
     EXHAUSTED = "it can make no further progress"
     log = None
 
-    def __init__(self, states: Iterator[Any]) -> None:
-        self.states = states
+    def __init__(self, states: Iterator[Any], endless: bool = True) -> None:
+        self.states, self.endless = states, endless  # one that ends by itself is never called stalled
         self.latest: Any = None
         self.best: Any = None
 
@@ -127,6 +127,8 @@ def _loop_of(update: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 
 class CompiledRun:
     """A run that takes a chunk of iterations at a time, without the GIL."""
+
+    endless = True
 
     def __init__(self, update: Callable[[Any, Any], Any], problem: Any, state: Any) -> None:
         self.loop, self.problem, self.log = _loop_of(update), problem, np.empty((MAX_CHUNK, 3))

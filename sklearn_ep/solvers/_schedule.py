@@ -11,7 +11,7 @@ class Schedule:
 
     def __init__(self, tol: float, pace: float = 0.0) -> None:
         self.tol, self.pace = tol, pace
-        self.threshold, self.routine, self.pause_until, self.misses = tol, 25, 0, 0
+        self.threshold, self.routine, self.pause_until, self.misses = tol, 20 if pace else 64, 0, 0
         self.records, self.progress_at = np.full(3, np.inf), 0
         self.last_seen = 0, np.inf
 
@@ -33,11 +33,11 @@ class Schedule:
 
         Travel counts as progress, since a residual can stay flat all the way across a large set.
         """
-        self.routine += self.routine // 2
+        self.routine *= 2
         marks = np.array([estimate, error, -distance])
         better = marks < self.records - np.array([1e-6, 1e-6, 1e-13]) * np.abs(marks)
         if better.any():
             self.records, self.progress_at = np.where(better, marks, self.records), done
         (then, before), self.last_seen = self.last_seen, (done, estimate)
-        too_slow = self.pace > 0 and estimate > before * 10 ** (-self.pace * (done - then))
+        too_slow = self.pace * done >= 0.4 and estimate > before * 10 ** (-self.pace * (done - then))
         return too_slow or done >= 3 * self.progress_at + 200
