@@ -224,6 +224,7 @@ def test_given_values_are_used_where_the_constants_are_unknown():
 def test_work_for_each_iteration(method, programs, calls):
     problem = ep.datasets.make_harker_pang(40)
     for form in problem, as_callable(problem):
-        fit = quiet_fit(method(tol=0, max_iter=200), form)
-        assert 200 * programs <= fit.n_prox_ <= 200 * programs + 20
-        assert 190 * calls <= fit.n_operator_ <= 200 * calls + 20
+        short, long = (quiet_fit(method(tol=0, max_iter=count), form) for count in (100, 300))
+        # The true residuals that the driver computes on the way may add a few per cent.
+        assert (long.n_prox_ - short.n_prox_) / 200 == pytest.approx(programs, abs=0.1)
+        assert (long.n_operator_ - short.n_operator_) / 200 == pytest.approx(calls, abs=0.1)

@@ -78,7 +78,7 @@ def compare(estimators: Any, problems: Any, *, tol: float = 1e-6, n_jobs: int | 
         raise TypeError("estimators must be one or more solvers, such as [Extragradient(), Popov()].")
     if any("lam" in solver.get_params() for solver in solvers.values()):
         for problem in listed:  # or the first method to need them would pay for all
-            if problem._monotonicity_matrix() is not None:
+            if problem._explicit:
                 _ = problem.lipschitz_constants
     pairs = [(case, name) for case in cases for name in solvers]
     with workers_for(list(solvers.values()), listed):

@@ -18,7 +18,7 @@ def workers_for(estimators: list[BaseSolver], problems: list[Problem]) -> Iterat
     It is only a hint, so a backend that the user chose, such as Dask, still applies.
     """
     compiled = all(isinstance(e, RuleSolver) and e.callback is None for e in estimators) and all(
-        p._monotonicity_matrix() is not None and p.feasible_set._pieces() is not None for p in problems
+        p._explicit and p.feasible_set._pieces() is not None for p in problems
     )
     # scikit-learn's tasks swap the warning filters, which threads could leave in disorder.
     with warnings.catch_warnings(), parallel_config(prefer="threads" if compiled else None):

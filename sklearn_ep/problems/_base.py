@@ -60,6 +60,7 @@ class Problem(ABC):
     _constants: Constants = None
     _has_operator = False  # f(x, y) is ⟨F(x), y − x⟩, perhaps plus g(y) − g(x)
     _is_vi = False  # and there is no g
+    _explicit = False  # it is made of arrays, and holds no function of the user's
 
     def __init__(self, feasible_set: ConvexSet) -> None:
         if not isinstance(feasible_set, ConvexSet):

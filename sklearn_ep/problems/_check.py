@@ -203,10 +203,7 @@ def check_problem(
 
 
 def _findings(problem: Problem, sample: Sample) -> Iterator[tuple[str, Finding]]:
-    by_form, arrays = (
-        Finding(PROVED, "by the form of the problem"),
-        problem._monotonicity_matrix() is not None,
-    )
+    by_form, arrays = Finding(PROVED, "by the form of the problem"), problem._explicit
     yield "finite", by_form if arrays else _search(sample, _finite)
     free_form = isinstance(problem, EquilibriumProblem | CvxpyEP)
     yield "f(x, x) = 0", _search(sample, _diagonal) if free_form else by_form

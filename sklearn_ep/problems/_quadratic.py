@@ -65,6 +65,8 @@ class QuadraticEP(Problem):
     array([1., 1.])
     """
 
+    _explicit = True
+
     def __init__(self, P: Any, Q: Any, q: ArrayLike, feasible_set: ConvexSet) -> None:
         super().__init__(feasible_set)
         self._P, self._Q = as_matrix(P, "P"), as_matrix(Q, "Q")

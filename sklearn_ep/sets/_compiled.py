@@ -23,14 +23,8 @@ PROJECTION = types.FunctionType(VECTOR(GEOMETRY, VECTOR))
 @kernel
 def _new(lower: Array, upper: Array, blocks: Array, vector: Array, scalars: Array, polyhedron: Any) -> Any:
     g = structref.new(GEOMETRY)
-    g.lower, g.upper, g.blocks, g.vector, g.scalars, g.polyhedron = (
-        lower,
-        upper,
-        blocks,
-        vector,
-        scalars,
-        polyhedron,
-    )
+    g.lower, g.upper, g.polyhedron = lower, upper, polyhedron
+    g.blocks, g.vector, g.scalars = blocks, vector, scalars
     return g
 
 

@@ -88,11 +88,10 @@ def _exchange(side: Array, z: Array, G: Array, lower: Array, upper: Array, fewer
 class BlockPivoting(KKTSolver):
     """Block principal pivoting, the fastest method for a dense, strongly monotone affine problem.
 
-    From a few Gauss-Seidel sweeps it guesses which variables are on their bounds,
-    solves (Mx + q)ᵢ = 0 for the others, and moves
-    every variable whose sign is wrong. When that stops reducing their number it moves one at a time
-    (Murty's rule), which is finite for a P-matrix on a box. It gives up at a singular block, where
-    :class:`InteriorPoint` or :class:`Lemke` would not.
+    From a few Gauss-Seidel sweeps it guesses which variables are on their bounds, solves
+    (Mx + q)ᵢ = 0 for the others, and moves every variable whose sign is wrong. When that stops reducing
+    their number it moves one at a time (Murty's rule), which is finite for a P-matrix on a box. It gives
+    up at a singular block, where :class:`InteriorPoint` or :class:`Lemke` would not.
 
     Parameters
     ----------

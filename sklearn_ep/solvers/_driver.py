@@ -55,6 +55,7 @@ class Driver:
         self.turns: list[str] = []
         self.method = ""  # the one that found the best point
         self._credited: Verdict | None = None
+        self._judged: Any = None  # the last state of the current run that was checked
         self.sought_certificate = False
         self.budget, self.pace = settings.max_iter, 0.0  # for the method whose turn it is
 
@@ -104,7 +105,7 @@ class Driver:
 
     def run(self, run: PythonRun | CompiledRun, nearest: bool = False) -> Stop:
         """Advance a method until it converges or must stop, and return why it did."""
-        self._judged: Any = None
+        self._judged = None
         try:
             self._loop(run, nearest)
         except Stop as caught:
@@ -136,12 +137,11 @@ class Driver:
             deliver_interrupt()
             state, now = run.latest, self.elapsed()
             done, self.n_iter = done + taken, self.n_iter + taken
-            if run.log is None:
+            if run.log is None or settings.callback is not None:
                 self.history.append(self.n_iter, state.estimate, now, self.work)
             else:
                 self.history.extend(self.n_iter, run.log[:taken], began, now)
-                if settings.callback is None:
-                    chunk = max(1, min(int(_CHUNK_SECONDS * taken / max(now - began, 1e-9)), 8 * chunk, MAX_CHUNK))
+                chunk = max(1, min(int(_CHUNK_SECONDS * taken / max(now - began, 1e-9)), 8 * chunk, MAX_CHUNK))
             if self.bar is not None:
                 self.bar.set_postfix_str(f"residual={state.estimate:.2e}", refresh=False)
                 self.bar.update(taken)

@@ -34,10 +34,8 @@ class _LCP:
         M[:moves, :moves] = np.outer(self.sign, self.sign) * dense(system.matrix)[np.ix_(self.index, self.index)]
         caps = moves + np.arange(capped.size)
         M[capped, caps], M[caps, capped] = 1.0, -1.0
-        self.q, self.units = (
-            np.concatenate([self.sign * system.value(origin)[self.index], room[capped]]),
-            np.ones(len(M)),
-        )
+        self.q = np.concatenate([self.sign * system.value(origin)[self.index], room[capped]])
+        self.units = np.ones(len(M))
         for _ in range(4):  # pivot tolerances need entries of one size; this scaling keeps monotonicity
             peaks = np.maximum(largest_by_row(M), largest_by_row(M.T))
             level = 1 / np.sqrt(np.where(peaks > 0, peaks, 1.0))
@@ -167,10 +165,10 @@ class Lemke(KKTSolver):
             if solution is None:
                 continue
             z = lcp.point(solution)
-            for _ in range(3):  # pivots gather rounding, which a fresh solve removes
+            for refinement in range(3):  # pivots gather rounding, which a fresh solve removes
                 G = system.value(z)
                 yield system.report(z, G)
-                if system.at_rounding(z, G) and _ == 2:
+                if refinement == 2 and system.at_rounding(z, G):
                     return
                 z = active_set_step(system.matrix, z, G, system.lower, system.upper, z - G)
                 if not np.isfinite(z).all():

@@ -110,11 +110,7 @@ class _Search:
         precision = max(vi._precision, vi.feasible_set._accuracy / 16, EPS)
         size = max(1.0, norm(self.found))
         accuracy = max(self.tol, min(10 * np.sqrt(precision), 1e-4) * size)
-        x, limit, unit = (
-            self.driver.start,
-            np.full(vi.dim, np.inf),
-            self.driver.judge.scale(self.found) or 1.0,
-        )
+        x, limit, unit = self.driver.start, np.full(vi.dim, np.inf), self.driver.judge.scale(self.found) or 1.0
         for epsilon in 0.1 ** np.arange(1, 13):
             tol = max(0.01 * accuracy * epsilon, 30 * precision * size)
             inner, _ = self._solve(_regularised(vi, self.x0, unit, epsilon), x, tol)

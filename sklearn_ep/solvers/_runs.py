@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import typeof
 
 from .._inputs import Array
 from .._jit import kernel
@@ -58,14 +59,15 @@ class Stop(Exception):
         self.status, self.reason = status, reason
 
 
-def _require_sound(state: Any) -> None:
-    if np.isnan(state.x[0]) and state.y is not None and state.estimate < DIVERGED:
+def _require_sound(entry: float, estimate: float, has_y: bool = True) -> None:
+    """Stop a run whose new iterate, known by one entry and its estimate, is NaN or huge."""
+    if entry != entry and has_y and estimate < DIVERGED:
         raise Stop(
             "stalled",
             "its cuts have no common point. Either rounding allows no better accuracy, or the problem "
             "has no solution, or it is not pseudomonotone",
         )
-    if not (state.estimate < DIVERGED and abs(state.x[0]) < DIVERGED):
+    if not (estimate < DIVERGED and abs(entry) < DIVERGED):
         raise Stop("diverged", "its iterates grew without bound")
 
 
@@ -84,7 +86,7 @@ class PythonRun:
         state = next(self.states, None)
         if state is None:
             raise Stop("stalled", self.EXHAUSTED)
-        _require_sound(state)
+        _require_sound(state.x[0], state.estimate, state.y is not None)
         self.latest = state
         if self.best is None or state.estimate < self.best.estimate:
             self.best = state
@@ -104,23 +106,32 @@ def from_steps(steps: Iterator[Step], start: Array) -> Iterator[Iterate]:
         previous = x
 
 
+class _Best(NamedTuple):
+    """What is kept of the compiled state with the least estimate."""
+
+    y: Array
+    estimate: float
+    lam: float
+
+
 @cache
-def _loop_of(update: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def loop(p: Any, state: Any, best: Any, count: int, threshold: float, log: Array) -> Any:
-        done, new = 0, state
+def _loop_of(update: Callable[[Any, Any], Any]) -> Any:
+    def loop(p: Any, state: Any, least: float, count: int, threshold: float, log: Array) -> Any:
+        done, best, attempt = 0, (state.y, least, state.lam), (0.0, 0.0)
         while done < count:
             new = update(p, state)
+            attempt = new.x[0], new.estimate
             if not (new.estimate < DIVERGED and abs(new.x[0]) < DIVERGED):
                 break
             state = new
             log[done, 0] = state.estimate
             log[done, 1], log[done, 2] = work_done(p)
             done += 1
-            if state.estimate < best.estimate:
-                best = state
+            if state.estimate < best[1]:
+                best = state.y, state.estimate, state.lam
             if state.estimate < threshold:
                 break
-        return state, best, done, new
+        return state, best, done, attempt
 
     return kernel(loop, uses=update)
 
@@ -131,17 +142,19 @@ class CompiledRun:
     endless = True
 
     def __init__(self, update: Callable[[Any, Any], Any], problem: Any, state: Any) -> None:
-        self.loop, self.problem, self.log = _loop_of(update), problem, np.empty((MAX_CHUNK, 3))
+        self.problem, self.log, self.attempt = problem, np.empty((MAX_CHUNK, 3)), (0.0, 0.0)
         self.latest = self.best = state
-        self.attempt = None
+        # Typed once: numba would take 0.3 ms to type a state again for each iteration under a callback.
+        self.loop = _loop_of(update).compile(tuple(map(typeof, (problem, state, 0.0, 0, 0.0, self.log))))
 
     def advance(self, count: int, threshold: float) -> int:
         """Iterate ``count`` times, or until the estimate falls below ``threshold``."""
         done = 0
         while not done:
-            if self.attempt is not None:
-                _require_sound(self.attempt)  # raised late, so that the iterations before it are on record
-            self.latest, self.best, done, self.attempt = self.loop(
-                self.problem, self.latest, self.best, count, threshold, self.log
+            _require_sound(*self.attempt)  # raised late, so that the iterations before it are on record
+            self.latest, best, done, self.attempt = self.loop(
+                self.problem, self.latest, self.best.estimate, count, threshold, self.log
             )
+            if best[1] < self.best.estimate:
+                self.best = _Best(*best)
         return done
