@@ -1,6 +1,9 @@
 """Equilibrium problems, variational inequalities and games, solved by scikit-learn estimators."""
 
-from . import datasets, model_selection, plotting, sets
+import importlib
+from typing import TYPE_CHECKING
+
+from . import datasets, sets
 from .problems._affine import AffineVI
 from .problems._base import Problem
 from .problems._bifunction import EquilibriumProblem
@@ -35,6 +38,17 @@ from .solvers._runs import Step
 from .solvers._semismooth_newton import SemismoothNewton
 from .solvers._shrinking_extragradient import ShrinkingExtragradient
 from .solvers._subgradient_extragradient import SubgradientExtragradient
+
+if TYPE_CHECKING:
+    from . import model_selection, plotting
+else:
+
+    def __getattr__(name: str) -> object:
+        # These pull in scikit-learn's searches and metrics, which a plain fit does not need.
+        if name in ("model_selection", "plotting"):
+            return importlib.import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __version__ = "0.1.0"
 
