@@ -53,7 +53,8 @@ def kernel(function: Function, *, uses: Callable[..., Any] | None = None, **opti
     function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}"
     if uses is not None:
         function.__qualname__ += f"_{uses.__module__.rpartition('.')[2]}_{_fingerprint(uses.__module__)}"
-    options.update(nogil=True, error_model="numpy")
+    # Left unset, fastmath would be inherited from whichever caller is compiled first.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": False} | options
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
@@ -62,7 +63,11 @@ def kernel(function: Function, *, uses: Callable[..., Any] | None = None, **opti
 
 
 def vectorised(function: Function) -> Function:
-    """Compile a kernel whose sums may be reordered, so that they use vector instructions."""
+    """Compile a kernel whose sums may be reordered, so that they use vector instructions.
+
+    It must not write to an array. A loop that does is given a vector and a scalar form, which round
+    differently, and the addresses of its arrays choose between them: a fit would not repeat.
+    """
     return kernel(function, fastmath={"reassoc", "contract"})
 
 

@@ -12,7 +12,7 @@ import scipy.sparse.linalg as spl
 
 from ._errors import UnsupportedProblemError
 from ._inputs import Array, Matrix
-from ._jit import jitable
+from ._jit import jitable, vectorised
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -21,6 +21,15 @@ EPS = float(np.finfo(np.float64).eps)
 def norm(v: Array) -> Any:
     """Return the Euclidean norm, at a fraction of the call cost of ``np.linalg.norm``."""
     return np.sqrt(v @ v)
+
+
+@vectorised
+def dot(a: Array, b: Array) -> float:
+    """Return a @ b inside a kernel, where the call to BLAS would cost more than a short sum."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
 
 
 def dense(matrix: Matrix) -> Array:

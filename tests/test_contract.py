@@ -229,3 +229,13 @@ def test_a_method_of_the_users_own_may_work_in_place():
                 yield ep.Step(x)
 
     assert_allclose(clone(InPlace(lam=0.15)).fit(MARKET()).solution_, MARKET_SOLUTION, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", HYBRIDS)
+@pytest.mark.parametrize("dim", [4, 5, 9, 20])
+def test_a_fit_repeats_wherever_its_arrays_lie(method, dim):
+    market, clutter, answers = MARKET(dim), [], set()
+    for count in range(6):
+        clutter += [np.empty(dim + i % 16) for i in range(50 * count)][::2]
+        answers.add(quiet_fit(method(x0=np.ones(dim), tol=0, max_iter=300), market).solution_.tobytes())
+    assert len(answers) == 1

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from numba.experimental import structref
 
 from .._inputs import Array, Matrix
-from .._jit import INDICES, MATRIX, VECTOR, kernel, plain, struct_type, vectorised
+from .._jit import INDICES, MATRIX, VECTOR, kernel, plain, struct_type
+from .._linalg import dot
 
 STORED = struct_type(dense=MATRIX, data=VECTOR, indices=INDICES, indptr=INDICES)
 
@@ -27,20 +28,20 @@ def store(matrix: Matrix) -> Any:
     return _new(plain(matrix), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
-@vectorised
+@kernel
 def multiply(m: Any, x: Array) -> Array:
     """Return m @ x."""
     dense, data, indices, indptr = m.dense, m.data, m.indices, m.indptr
     if len(dense) > 32:  # below that, the call to BLAS costs more than the product
         return dense @ x
     result = np.empty(x.size)
+    if not indptr.size:
+        for i in range(x.size):
+            result[i] = dot(dense[i], x)
+        return result
     for i in range(x.size):
         total = 0.0
-        if indptr.size:
-            for place in range(indptr[i], indptr[i + 1]):
-                total += data[place] * x[indices[place]]
-        else:
-            for j in range(x.size):
-                total += dense[i, j] * x[j]
+        for place in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):  # unsigned indices need no test
+            total += data[place] * x[np.uint64(indices[place])]
         result[i] = total
     return result

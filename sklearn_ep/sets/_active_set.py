@@ -12,7 +12,7 @@ from numba.experimental import structref
 
 from .._inputs import Array
 from .._jit import INDICES, MATRIX, TABLE, VECTOR, inlined, jitable, kernel, struct_type, vectorised
-from .._linalg import EPS
+from .._linalg import EPS, dot
 
 ACTIVE_SET = struct_type(
     normals=MATRIX,
@@ -56,7 +56,7 @@ def new_active_set(n_rows: int, dim: int) -> Any:
     return _new(_allocate(n_rows, dim))
 
 
-@vectorised
+@kernel
 def _orthogonalise(s: Any, row: int) -> float:
     """Split a row into its part in the basis (the next column of R) and the rest; return the rest's length."""
     basis, R, normals, k = s.basis, s.R, s.normals, s.n_active
@@ -67,16 +67,11 @@ def _orthogonalise(s: Any, row: int) -> float:
         R[j, k] = 0.0
     for _ in range(2):  # one pass loses orthogonality when rows are nearly parallel
         for j in range(k):
-            overlap = 0.0
-            for i in range(dim):
-                overlap += basis[j, i] * basis[k, i]
+            overlap = dot(basis[j], basis[k])
             for i in range(dim):
                 basis[k, i] -= overlap * basis[j, i]
             R[j, k] += overlap
-    square = 0.0
-    for i in range(dim):
-        square += basis[k, i] ** 2
-    length = np.sqrt(square)
+    length = np.sqrt(dot(basis[k], basis[k]))
     if length > 0:
         for i in range(dim):
             basis[k, i] /= length
@@ -117,11 +112,10 @@ def _refactor(s: Any) -> None:
             s.rows[row, _STATE] = _INACTIVE
 
 
-@vectorised
+@kernel
 def _write_row(s: Any, row: int, normal: Array, offset: float) -> None:
-    normals, square, first, stop = s.normals, 0.0, normal.size, 0
+    normals, square, first, stop = s.normals, dot(normal, normal), normal.size, 0
     for i in range(normal.size):
-        square += normal[i] ** 2
         if normal[i] != 0:
             first, stop = min(first, i), i + 1
     factor = 1 / np.sqrt(square) if square > 0 else 0.0
@@ -173,14 +167,20 @@ def append_row(s: Any, normal: Array, offset: float) -> None:
 
 
 @vectorised
+def _row_times(normals: Array, row: int, u: Array, first: int, stop: int) -> float:
+    total = 0.0
+    for i in range(np.uint64(first), np.uint64(stop)):  # unsigned, so that no index is tested for wrapping
+        total += normals[row, i] * u[i]
+    return total
+
+
+@kernel
 def _settle(s: Any, u: Array) -> None:
     """Move u onto the active rows by the shortest step, and add that step to the multipliers."""
     normals, rows, basis, R, t, k = s.normals, s.rows, s.basis, s.R, s.scratch, s.n_active
     for j in range(k):
         row = s.active[j]
-        excess = -s.offsets[row]
-        for i in range(rows[row, _FIRST], rows[row, _STOP]):
-            excess += normals[row, i] * u[i]
+        excess = _row_times(normals, row, u, rows[row, _FIRST], rows[row, _STOP]) - s.offsets[row]
         for i in range(j):
             excess -= R[i, j] * t[i]
         t[j] = excess / R[j, j]
@@ -199,9 +199,7 @@ def _most_violated(s: Any, u: Array, size: float) -> tuple[int, float]:
     worst, violation = _NONE, 4 * EPS * size
     for row in range(s.n_rows):
         if rows[row, _STATE] == _INACTIVE:
-            excess = -offsets[row]
-            for i in range(rows[row, _FIRST], rows[row, _STOP]):
-                excess += normals[row, i] * u[i]
+            excess = _row_times(normals, row, u, rows[row, _FIRST], rows[row, _STOP]) - offsets[row]
             if excess > violation:
                 worst, violation = row, excess
     return worst, violation
@@ -248,17 +246,15 @@ def _enforce(s: Any, u: Array, row: int, violation: float, size: float) -> bool:
         _drop(s, blocking)
 
 
-@vectorised
+@kernel
 def nearest_point(s: Any, point: Array) -> Array:
     """Return the projection of ``point`` onto the rows, or NaN if they have no common point."""
     if s.updates > 200 + 4 * s.n_active:
         _refactor(s)
-    u, multipliers, rows = np.empty(point.size), s.multipliers, s.rows
+    u, multipliers, rows, reach = np.empty(point.size), s.multipliers, s.rows, np.sqrt(dot(point, point))
     while True:
-        reach = 0.0
         for i in range(u.size):
             u[i] = point[i]
-            reach += point[i] ** 2
         for j in range(s.n_active):
             multipliers[j] = 0.0
         _settle(s, u)
@@ -274,10 +270,7 @@ def nearest_point(s: Any, point: Array) -> Array:
             rows[row, _STATE] = _INACTIVE
     for _ in range(100 + 20 * (s.n_rows + u.size)):
         _settle(s, u)  # a far point leaves an error of its own size
-        square = 0.0
-        for i in range(u.size):
-            square += u[i] ** 2
-        size = np.sqrt(square) + 1e-6 * np.sqrt(reach)
+        size = np.sqrt(dot(u, u)) + 1e-6 * reach
         row, violation = _most_violated(s, u, size)
         if row < 0:
             return u

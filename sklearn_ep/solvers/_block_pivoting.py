@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._inputs import Array
-from .._jit import kernel, plain, vectorised
+from .._jit import kernel, plain
 from .._linalg import dense
 from ..problems._oracle import CALLS
 from ._driver import Driver
@@ -18,7 +18,7 @@ from ._runs import Iterate, Stop
 _LOWER, _FREE, _UPPER = -1.0, 0.0, 1.0
 
 
-@vectorised
+@kernel
 def _guess(J: Array, G: Array, z: Array, lower: Array, upper: Array, n: int, side: Array) -> int:
     """Fill in ``side``, and move z to match, after projected over-relaxed Gauss-Seidel sweeps; count them.
 

@@ -10,28 +10,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs import Array
-from .._jit import jitable, plain, vectorised
-from .._linalg import EPS, norm
+from .._jit import jitable, kernel, plain, vectorised
+from .._linalg import EPS, dot, norm
 from ..sets import ConvexSet
 from ..sets._active_set import append_row, nearest_point, new_active_set, replace_row, snap
 from ..sets._polyhedron import active_set_of
 
 
 @vectorised
-def project_two(x0: Array, x: Array, normal: Array, violation: float) -> Array:
-    """Project x0 onto one cut and Qₙ, in closed form."""
+def _products(x0: Array, x: Array, normal: Array) -> tuple[float, float, float]:
+    """Return ⟨a, a⟩, ⟨a, g⟩ and ⟨g, g⟩ for the normal a and g = x0 − x."""
     aa, ag, gg = 0.0, 0.0, 0.0
     for i in range(x.size):
         aa += normal[i] ** 2
         ag += normal[i] * (x0[i] - x[i])
         gg += (x0[i] - x[i]) ** 2
+    return aa, ag, gg
+
+
+@kernel
+def project_two(x0: Array, x: Array, normal: Array, violation: float) -> Array:
+    """Project x0 onto one cut and Qₙ, in closed form."""
+    aa, ag, gg = _products(x0, x, normal)
     if violation <= 0 or aa == 0:  # x is the projection onto Qₙ, and meets the cut
         return x
     # The part of the normal across x0 − x is formed entry by entry: aa·gg − ag² would cancel.
-    along, across, z = ag / gg if gg > 0 else 0.0, 0.0, np.empty(x.size)
+    along, z = ag / gg if gg > 0 else 0.0, np.empty(x.size)
     for i in range(x.size):
         z[i] = normal[i] - along * (x0[i] - x[i])
-        across += z[i] ** 2
+    across = dot(z, z)
     if violation * along >= across or gg == 0:  # the cut alone is active
         for i in range(x.size):
             z[i] = x0[i] - (ag + violation) / aa * normal[i]
