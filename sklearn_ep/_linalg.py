@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as spl
+from scipy.linalg import blas
 
 from ._errors import UnsupportedProblemError
 from ._inputs import Array, Matrix
@@ -30,6 +31,20 @@ def dot(a: Array, b: Array) -> float:
     for i in range(a.size):
         total += a[i] * b[i]
     return total
+
+
+def times(matrix: Matrix, x: Array) -> Array:
+    """Return matrix @ x, in SciPy's BLAS if it is large.
+
+    NumPy and SciPy each bring a BLAS whose idle threads spin, so alternating NumPy's products with
+    SciPy's factorisations makes two cores slower than one.
+    """
+    if isinstance(matrix, np.ndarray) and matrix.size > 50_000 and matrix.flags.forc:
+        stored, flipped = (matrix, False) if matrix.flags.f_contiguous else (matrix.T, True)
+        if x.ndim == 1:
+            return blas.dgemv(1.0, stored, x, trans=flipped)
+        return blas.dgemm(1.0, stored, x, trans_a=flipped)
+    return matrix @ x
 
 
 def dense(matrix: Matrix) -> Array:
@@ -74,16 +89,16 @@ def spectral_norm(matrix: Any) -> float | None:
     if size <= 120:
         return float(np.linalg.norm(dense(matrix) if explicit else matrix @ np.eye(size), 2))
     start = np.random.default_rng(0).standard_normal(size)
-    image = matrix @ start
+    image = times(matrix, start)
     unit = norm(image) / norm(start)  # ARPACK's tolerance is absolute for tiny eigenvalues
     if unit == 0:
         return 0.0
     transpose = matrix.T
     try:
-        transpose @ image
+        times(transpose, image)
     except NotImplementedError:
         return None
-    gram = spl.LinearOperator((size, size), lambda v: transpose @ (matrix @ v / unit) / unit, dtype=float)
+    gram = spl.LinearOperator((size, size), lambda v: times(transpose, times(matrix, v) / unit) / unit, dtype=float)
     tol, margin, vectors = (1e-7, 1.0, 30) if size <= 5000 else (1e-2, 1.01, 10)
     top = spl.eigsh(gram, 1, v0=start, tol=tol, ncv=vectors, return_eigenvectors=False)[0]
     estimate = float(np.sqrt(top) * unit * margin)

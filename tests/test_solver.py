@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import sklearn_ep as ep
 from sklearn_ep import sets
+from sklearn_ep.solvers._linear import Shifted
 
 
 def lcp_residual(problem, x):
@@ -169,3 +170,18 @@ def test_monotone_problems_are_solved():
     for seed in range(150):
         case = random_case(seed, kinds=[kind for kind in MONOTONE if kind != "scaled"])
         assert attempt(ep.EquilibriumSolver(), case) == "solved", case.label
+
+
+@pytest.mark.parametrize("spread", [0, 2, 5, 8])
+@pytest.mark.parametrize("extra", [0, 2])
+def test_saddle_systems_match_a_dense_solve(spread, extra):
+    rng, m, n = np.random.default_rng(spread), 130, 150
+    J = np.zeros((m + n + extra, m + n + extra))
+    J[:m, m:], J[m : m + n, m + n :] = rng.standard_normal((m, n + extra)), rng.standard_normal((n, extra))
+    J -= J.T
+    # As late in an interior-point run: as many nearly free rows as columns, and the rest nearly fixed.
+    signs = np.r_[np.where(np.arange(m) < 70, -1, 1), np.where(np.arange(n) < 70, -1, 1), -np.ones(extra)]
+    d, r, system = 10 ** (spread * signs * rng.uniform(0.7, 1, len(J))), rng.standard_normal(len(J)), Shifted(J)
+    assert system.saddle is not None
+    exact = np.linalg.solve(J + np.diag(d), r)
+    assert np.linalg.norm(system.factor(d)(r) - exact) <= 1e-3 * np.linalg.norm(exact)

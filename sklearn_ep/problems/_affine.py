@@ -17,7 +17,7 @@ from .._inputs import (
     read_only,
     require_square,
 )
-from .._linalg import largest_entry, norm, spectral_norm
+from .._linalg import largest_entry, norm, spectral_norm, times
 from ..sets import ConvexSet
 from ._base import Constants, Problem, constants_of_operator
 from ._compiled import compile_problem
@@ -76,7 +76,7 @@ class AffineVI(VariationalInequality):
         return largest_entry(self._M)
 
     def _evaluate(self, x: Array) -> Array:
-        return (self._M @ x if self._explicit else self._function(x)) + self._q
+        return (times(self._M, x) if self._explicit else self._function(x)) + self._q
 
     def _affine(self) -> tuple[Matrix, Array] | None:
         return (self._M, self._q) if self._explicit else None

@@ -7,8 +7,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._inputs import Array, as_matrix, read_only
+from .._linalg import times
 from ..sets import Product, Simplex
 from ._affine import AffineVI
+from ._base import Problem
 
 
 class MatrixGame(AffineVI):
@@ -37,11 +39,18 @@ class MatrixGame(AffineVI):
             raise ValueError(f"A has shape {(m, n)}, but each player needs a strategy.")
         if sp.issparse(self._A) or (m + n) ** 2 > 8 * m * n + 10_000:  # mostly zero blocks
             payoffs = sp.csr_array(self._A)
-            M = sp.block_array([[None, -payoffs], [payoffs.T, None]])
+            M = sp.block_array([[None, -payoffs], [payoffs.T, None]], format="csr")
         else:
             M = np.zeros((m + n, m + n))
-            M[:m, m:], M[m:, :m] = -self._A, self._A.T
-        super().__init__(M, np.zeros(m + n), Product(Simplex(m), Simplex(n)))
+            M[m:, :m] = self._A.T
+            np.negative(self._A, out=M[:m, m:])
+        # AffineVI would check and copy M, which is four times the size of A.
+        Problem.__init__(self, Product(Simplex(m), Simplex(n)))
+        self._M, self._q, self._explicit = M, np.zeros(m + n), True
+
+    def _evaluate(self, x: Array) -> Array:
+        m = self._A.shape[0]
+        return np.concatenate([-times(self._A, x[m:]), times(self._A.T, x[:m])])
 
     @property
     def A(self) -> Any:

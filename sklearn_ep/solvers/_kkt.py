@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import Array, Matrix
-from .._linalg import EPS, add_diagonal, dense, largest_by_row, norm, scale_rows
+from .._linalg import EPS, add_diagonal, dense, largest_by_row, norm, scale_rows, times
 from ..problems._variational import VariationalInequality
 from ._runs import Iterate
 
@@ -51,7 +51,7 @@ class KKT:
     def _constraints(self, z: Array) -> tuple[Matrix, Array, Array | None]:
         """Return the constraints' gradients A, their slacks, and the curvature that their prices add."""
         A, x = self.rows.A, z[: self.n]
-        slacks = self.rows.b - A @ x
+        slacks = self.rows.b - times(A, x)
         if not self.balls:
             return A, slacks, None
         normals, curvature = np.zeros((len(self.balls), self.n)), np.zeros(self.n)
@@ -69,7 +69,7 @@ class KKT:
         if self.size == self.n:
             return scaled
         A, slacks, _ = self._constraints(z)
-        return np.concatenate([scaled + A.T @ z[self.n :], slacks])
+        return np.concatenate([scaled + times(A.T, z[self.n :]), slacks])
 
     def jacobian(self, z: Array) -> Matrix:
         """Return G′(z), dense or sparse as suits its size and fill."""

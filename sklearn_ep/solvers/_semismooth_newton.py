@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import NonFiniteError
 from .._inputs import Array, Matrix
-from .._linalg import add_diagonal, largest_entry, norm
+from .._linalg import add_diagonal, largest_entry, norm, times
 from ._driver import Driver
 from ._kkt import KKT
 from ._kkt_solver import KKTSolver
@@ -66,7 +66,7 @@ class _Descent:
             found, step = self._search(point, matrix.factor(point.dz / dG + shift)(-point.phi / dG), 14)
             if found is not None:
                 return found, step
-        slope = point.dz * point.phi + J.T @ (point.dG * point.phi)
+        slope = point.dz * point.phi + times(J.T, point.dG * point.phi)
         return self._search(point, -slope * (point.merit / norm(slope)) ** 2, 30)[0], 0.0
 
     def points(self, point: _Point) -> Iterator[_Point]:

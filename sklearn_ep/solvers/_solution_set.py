@@ -5,7 +5,7 @@ import scipy.linalg
 
 from .._inputs import Array
 from .._jit import plain
-from .._linalg import EPS, dense, largest_by_row, norm
+from .._linalg import EPS, dense, largest_by_row, norm, times
 from ..sets._active_set import load_rows, nearest_point, new_active_set
 from ._kkt import KKT
 
@@ -41,8 +41,8 @@ def nearest_solution(system: KKT, z: Array, x0: Array) -> Array | None:
 
     # Prices have no part in the distance. They get a small weight, whose pull fades as it is re-centred.
     weights = np.where(moving < n, 1.0, _PRICE_WEIGHT)
-    axes, triangle = np.linalg.qr(weights[:, None] * basis)
-    normals = np.vstack([-basis, basis, -leveled[low & ~high] @ basis, leveled[high & ~low] @ basis])
+    axes, triangle = scipy.linalg.qr(weights[:, None] * basis, mode="economic")
+    normals = np.vstack([-basis, basis, times(-leveled[low & ~high], basis), times(leveled[high & ~low], basis)])
     slack = np.concatenate(
         [
             (z - system.lower)[moving],
@@ -58,7 +58,7 @@ def nearest_solution(system: KKT, z: Array, x0: Array) -> Array | None:
     target, move = np.zeros(system.size), np.zeros(system.size)
     for _ in range(50):
         target[:n], target[n:], before = x0 - z[:n], move[n:], move[:n].copy()
-        move[moving] = axes @ nearest_point(workspace, axes.T @ (weights * target[moving])) / weights
+        move[moving] = times(axes, nearest_point(workspace, times(axes.T, weights * target[moving]))) / weights
         if norm(move[:n] - before) <= 1e-11 * size:
             return z[:n] + move[:n]
     return None
