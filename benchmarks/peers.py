@@ -116,13 +116,14 @@ def row(contest):
     for name, solve in entrants.items():
         seconds, x = best_time(solve)
         ours, residual = ours or seconds, contest.residual(x)
-        cells[name] = duration(seconds) + (f" ({seconds / ours:.2g}×)" if name != "ours" else "")
+        cells[name] = duration(seconds) + (f" ({float(f'{seconds / ours:.2g}'):g}×)" if name != "ours" else "")
         if not residual <= TOL:
             cells[name] = f"residual {residual:.0e} after {duration(seconds)}"
     return [contest.label, *(cells.get(name, "") for name in ("ours", *PEERS))]
 
 
 def main(seed=0):
+    row(game(2, seed))  # compiles quantecon's code and ours
     sizes = {complementarity: (10, 100, 1000), on_simplex: (1000,), game: (10, 100, 1000), obstacle: (316,)}
     contests = (make(n, seed) for make, each in (sizes | {transport: (100,)}).items() for n in each)
     with threadpool_limits(1):

@@ -15,6 +15,7 @@ LOCK = threading.RLock()
 # (gap, step fraction), tried in turn. A point is only good to about the square root of the gap, so the
 # default of 1e-8 is far too loose; short steps stay central, which gains three digits on curved sets.
 _ATTEMPTS = (1e-14, 0.7), (1e-12, 0.99), (1e-9, 0.9)
+_FLAT_ATTEMPT = 1e-14, 0.99  # linear constraints lose nothing by long steps
 
 Built = TypeVar("Built")
 
@@ -45,7 +46,9 @@ def _canonical(program: Any) -> Any:
 
 def _run(program: Any, chain: Any, data: dict[str, Any]) -> Any:
     """Call Clarabel as ``Problem.solve`` does, less its warnings and its history-dependent warm start."""
-    for gap, step in _ATTEMPTS:
+    cones = data["dims"]
+    flat = cones.zero + cones.nonneg == data["b"].size
+    for gap, step in (_FLAT_ATTEMPT,) * flat + _ATTEMPTS:
         options = {"max_step_fraction": step, "tol_feas": max(gap, 1e-12), "reduced_tol_feas": 1e-7}
         for name in "tol_gap_abs", "tol_gap_rel":
             options[name], options[f"reduced_{name}"] = gap, max(1e-9, 10 * gap)

@@ -16,7 +16,8 @@ class CvxpySet(ConvexSet):
     """The set {x : every constraint in constraints(x) holds}.
 
     Each projection is a conic program, built once and solved by Clarabel to a gap of 1e-14. Points are
-    then typically good to 1e-10, and to 1e-7 where a constraint is only just active.
+    then good to about 1e-11 under linear constraints. Under curved ones they are typically good to 1e-8,
+    and to 1e-6 where a constraint is only just active; so is a residual.
 
     Parameters
     ----------

@@ -58,12 +58,14 @@ class _Search:
         """Return a solution at most ``within`` from x, if there is one to be had."""
         driver, vi = self.driver, self.problem._as_vi()
         best = x = driver.project(x)
+        scale = driver.judge.scale(x) or 1.0
+        tol = self.tol if vi is None else max(EPS * norm(x), 1e-3 * self.tol / max(scale, 1.0))
         for _ in range(3):
             if driver.judge.accepts(driver.judge(best), driver.origin):
                 return best if norm(best - x) <= within else None
             # A proximal step, since a plain Newton step would drift along the solution set.
-            problem = self.problem if vi is None else _regularised(vi, best, driver.judge.scale(x) or 1.0, 1e-6)
-            best = self._solve(problem, best, self.tol if vi is None else EPS * norm(x))[0].result().x
+            problem = self.problem if vi is None else _regularised(vi, best, scale, 1e-6)
+            best = self._solve(problem, best, tol)[0].result().x
         return None
 
     def monotone(self) -> Iterator[Iterate]:
@@ -113,7 +115,8 @@ class _Search:
         x, limit, unit = self.driver.start, np.full(vi.dim, np.inf), self.driver.judge.scale(self.found) or 1.0
         for epsilon in 0.1 ** np.arange(1, 13):
             tol = max(0.01 * accuracy * epsilon, 30 * precision * size)
-            inner, _ = self._solve(_regularised(vi, self.x0, unit, epsilon), x, tol)
+            guess = x if epsilon > 0.002 else 0.1 * x + 0.9 * limit  # the path is nearly straight
+            inner, _ = self._solve(_regularised(vi, self.x0, unit, epsilon), guess, tol)
             before, x, error = x, inner.result().x, inner.result().residual / epsilon
             if error > 100 * accuracy:
                 return None
