@@ -1,6 +1,7 @@
 """The exceptions that the parts of the package use to talk to each other."""
 
 import threading
+from typing import Any
 
 
 class NonFiniteError(ValueError):
@@ -23,3 +24,14 @@ class UnsupportedProblemError(ValueError):
 
 class ProgramError(RuntimeError):
     """A convex program over the feasible set could not be solved."""
+
+
+class unwrapped_stop:
+    """Lets the ``StopIteration`` of a user's function out as itself, though a generator has wrapped it."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        if kind is RuntimeError and isinstance(error.__cause__, StopIteration) and "generator" in str(error):
+            raise error.__cause__ from None

@@ -29,7 +29,8 @@ def _as_floats(value: Any, name: str) -> Array:
             value = np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be real numbers in a regular shape: {error}") from None
+        hint = " (np.concatenate joins blocks into one vector)" if "inhomogeneous" in str(error) else ""
+        raise ValueError(f"{name} must be real numbers in a regular shape{hint}: {error}") from None
 
 
 def _require_finite(values: Array, name: str) -> None:
@@ -132,15 +133,18 @@ def read_only(value: Any) -> Any:
     return value.copy() if sp.issparse(value) else value
 
 
+class _Positions(tuple):
+    """The default labels 0, 1, 2, ... They clash only with the same numbers in another order."""
+
+
 def axis_labels(value: Any, axis: int) -> Labels:
-    """Return the labels along an axis of a pandas object. The default 0, 1, 2, ... is no labelling."""
+    """Return the labels along an axis of a pandas object."""
     axes = getattr(value, "axes", None)
     if not isinstance(axes, list) or axis >= len(axes):
         return None
     index = axes[axis]
-    if type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1):
-        return None
-    return tuple(index)
+    default = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    return (_Positions if default else tuple)(index)
 
 
 def vector_labels(value: Any) -> Labels:
@@ -152,7 +156,10 @@ def vector_labels(value: Any) -> Labels:
 def agree(labelled: dict[str, Labels]) -> Labels:
     """Return the labels that the named inputs share, or raise if two of them differ."""
     present = [(name, labels) for name, labels in labelled.items() if labels is not None]
+    present.sort(key=lambda pair: isinstance(pair[1], _Positions))
     for name, labels in present[1:]:
+        if isinstance(labels, _Positions) and set(labels) != set(present[0][1]):
+            continue
         for position, (ours, theirs) in enumerate(zip(present[0][1], labels)):
             if ours != theirs:
                 raise ValueError(
@@ -169,7 +176,7 @@ def affine_labels(matrices: dict[str, Any], q: Any, variables: Labels) -> Labels
     rows = agree({f"the rows of {k}": axis_labels(m, 0) for k, m in matrices.items()} | {"q": vector_labels(q)})
     columns = agree({f"the columns of {k}": axis_labels(m, 1) for k, m in matrices.items()} | {"the set": variables})
     # Equations may have names of their own, but only a labelled matrix can say how they pair off.
-    paired = any(axis_labels(m, 0) and axis_labels(m, 1) for m in matrices.values())
+    paired = any(type(axis_labels(m, 0)) is type(axis_labels(m, 1)) is tuple for m in matrices.values())
     if paired and rows and columns and not set(rows) & set(columns):
         return columns
     return agree({"the rows": rows, "the variables": columns})
@@ -189,6 +196,7 @@ class UserFunction:
     def __init__(self, function: Any, name: str, shape: tuple[int, ...], labels: Labels = None) -> None:
         self.function = require_callable(function, name)
         self.name, self.shape, self.labels = name, shape, labels
+        self.coarse = ""  # the type of a number that it returned, if that had few digits
 
     def __call__(self, *arguments: Any) -> Any:
         answer = self.function(*[a.copy() if isinstance(a, np.ndarray) else a for a in arguments])
@@ -206,7 +214,17 @@ class UserFunction:
             raise NonFiniteError(f"{self.name} returned {found} {self._where(arguments)}; it must be finite.")
         return value
 
+    def require_double(self, derivative: str) -> None:
+        """Raise if the numbers returned so far are too coarse for finite differences."""
+        if self.coarse:
+            raise ValueError(
+                f"{self.name} returned {self.coarse}, which has too few digits for finite differences. "
+                f"Compute it in float64, or pass {derivative}=."
+            )
+
     def _convert(self, answer: Any) -> Any:
+        if not self.shape and str(getattr(answer, "dtype", "")).endswith(("float32", "float16")):
+            self.coarse = str(answer.dtype)
         name = f"The value of {self.name}"
         if len(self.shape) == 2:
             matrix = as_matrix(answer, name, finite=False)

@@ -152,7 +152,7 @@ def test_functions_are_called_within_the_bounds(method):
 
 
 @pytest.mark.parametrize("method", NONLINEAR)
-@pytest.mark.parametrize("kind", [ValueError, np.linalg.LinAlgError, ZeroDivisionError, RuntimeError])
+@pytest.mark.parametrize("kind", [ValueError, np.linalg.LinAlgError, ZeroDivisionError, RuntimeError, StopIteration])
 def test_an_exception_in_user_code_arrives_unchanged(method, kind):
     error, calls = kind("mine"), []
 
@@ -239,3 +239,42 @@ def test_a_fit_repeats_wherever_its_arrays_lie(method, dim):
         clutter += [np.empty(dim + i % 16) for i in range(50 * count)][::2]
         answers.add(quiet_fit(method(x0=np.ones(dim), tol=0, max_iter=300), market).solution_.tobytes())
     assert len(answers) == 1
+
+
+@pytest.mark.parametrize("method", [ep.EquilibriumSolver, ep.GoldenRatio, ep.SemismoothNewton])
+@pytest.mark.parametrize("x0", [None, [0.2, 0.2]])
+def test_a_pole_does_not_pass_for_the_units_of_a_small_operator(method, x0):
+    problem = ep.VariationalInequality(lambda x: 1e-9 * (x - 0.01 / x), sets.Box(1e-12, 10, dim=2))
+    fit = quiet_fit(method(x0=x0), problem)
+    assert fit.converged_ or (method is ep.GoldenRatio and x0 is None)
+    assert not fit.converged_ or np.allclose(fit.solution_, 0.1, atol=1e-5)
+
+
+def test_a_constant_part_does_not_pass_for_the_units():
+    priced_out = ep.AffineVI(1e-9 * np.eye(2), [1e-3, -1e-9], sets.NonNegative(2))
+    assert_allclose(ep.Extragradient().fit(priced_out).solution_, [0, 1], atol=1e-5)
+    fit = ep.EquilibriumSolver().fit(ep.MatrixGame(1 + 1e-9 * np.array([[3, -1], [-1, 1]])))
+    assert_allclose(fit.solution_, [1 / 3, 2 / 3, 1 / 3, 2 / 3], atol=1e-4)
+
+
+def test_a_small_problem_in_cvxpy():
+    problem = ep.MixedVI(lambda x: 1e-9 * (x - [3, 0.5]), sets.NonNegative(2), lambda y: 1e-9 * cp.norm1(y))
+    fit = ep.EquilibriumSolver().fit(problem)
+    assert_allclose(fit.solution_, [2, 0], atol=1e-7)
+    assert fit.residual_ == problem.residual(fit.solution_) <= fit.tol
+
+
+def test_costs_too_coarse_to_differentiate():
+    def duopoly(fixed, kind):
+        costs = [lambda x, i=i: kind(fixed + x[i] * (x.sum() - 9)) for i in range(2)]
+        return ep.NashGame([1, 1], sets.NonNegative(2), costs=costs)
+
+    assert_allclose(ep.EquilibriumSolver().fit(duopoly(1e4, float)).solution_, [3, 3], atol=1e-7)
+    assert not quiet_fit(ep.SemismoothNewton(), duopoly(1e14, float)).converged_
+    with pytest.raises(ValueError, match="float32.*gradients="):
+        ep.EquilibriumSolver().fit(duopoly(1e3, np.float32))
+
+
+def test_a_multivalued_run_that_diverges_warns():
+    with pytest.warns(ConvergenceWarning, match="iterates grew"):
+        ep.Extragradient().fit(ep.MultivaluedVI(lambda x: sets.Box(-x - 2, -x - 1), sets.NonNegative(2)))

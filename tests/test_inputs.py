@@ -73,6 +73,8 @@ def test_labels_must_agree():
         lambda: sets.Polyhedron(table, -bad),
         lambda: sets.Polyhedron(table, -good, lower=bad),
         lambda: solve(problem, x0=bad),
+        lambda: ep.AffineVI(pd.DataFrame(M), pd.Series(q)[::-1], sets.Reals(2)),
+        lambda: solve(ep.NashGame([2], problem.feasible_set, gradients=[lambda x: bad])),
         lambda: solve(ep.VariationalInequality(lambda x: bad, problem.feasible_set)),
     ):
         with pytest.raises(ValueError, match="labels.*disagree"):

@@ -95,3 +95,13 @@ def test_it_says_when_it_cannot_vouch_for_nearest(n, explicit):
 def test_no_solution():
     with pytest.warns(ConvergenceWarning):
         assert ep.EquilibriumSolver(nearest=True).fit(ep.AffineVI([[0]], [-1], sets.Reals(1))).status_ == "infeasible"
+
+
+def test_a_multivalued_operator_is_judged_by_all_its_values():
+    with pytest.warns(ConvergenceWarning, match="not pseudomonotone"):
+        solve(ep.MultivaluedVI(lambda x: sets.Ball(x, 1), sets.Reals(2)), nearest=True, x0=[3, -4])
+
+
+def test_an_f_that_vanishes_on_the_set():
+    problem = ep.EquilibriumProblem(lambda x, y: (x.sum() - 1) * (y - x).sum(), sets.Simplex(2))
+    assert_allclose(solve(problem, nearest=True, x0=[4, 4.5]), [0.25, 0.75], atol=1e-6)

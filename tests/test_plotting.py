@@ -42,3 +42,9 @@ def test_profile():
     display = plotting.PerformanceProfileDisplay.from_results(pd.DataFrame(table))
     assert_array_equal(list(display.ratios.values()), [[1, np.inf], [4, 1]])
     assert [line.get_ydata()[[0, -1]].tolist() for line in display.lines_] == [[0.5, 0.5], [0.5, 1]]
+
+
+def test_a_sweep_over_the_step_alone():
+    search = ep.model_selection.SolverSearchCV(ep.Extragradient(), {"lam": [0.05, 0.2, 9]}).fit(MARKET())
+    points = ep.plotting.SweepDisplay.from_search(search).scatter_.get_offsets()
+    assert points.tolist() == [[lam, ep.Extragradient(lam=lam).fit(MARKET()).n_iter_] for lam in (0.05, 0.2)]

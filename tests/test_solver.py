@@ -185,3 +185,27 @@ def test_saddle_systems_match_a_dense_solve(spread, extra):
     assert system.saddle is not None
     exact = np.linalg.solve(J + np.diag(d), r)
     assert np.linalg.norm(system.factor(d)(r) - exact) <= 1e-3 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("goods", [3, 10, 30])
+@pytest.mark.parametrize("start", [None, "outside"])
+def test_an_exchange_economy_with_poles_on_the_boundary(goods, start):
+    rng = np.random.default_rng(goods)
+    owned, shares = rng.random((4, goods)), rng.dirichlet(np.ones(goods), 4)
+    economy = ep.VariationalInequality(lambda p: owned.sum(axis=0) - (owned @ p) @ shares / p, sets.Simplex(goods))
+    prices = np.linalg.svd(np.diag(owned.sum(axis=0)) - shares.T @ owned)[2][-1]
+    assert_allclose(solve(economy, x0=start and np.arange(1, goods + 1)), prices / prices.sum(), atol=1e-7)
+
+
+@pytest.mark.parametrize("cost", [1e6, 1e10, 1e15])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_prohibitive_cost_closes_a_route(cost, seed):
+    rng = np.random.default_rng(seed)
+    totals = np.vstack([np.kron(np.eye(3), np.ones(4)), np.kron(np.ones(3), np.eye(4))])
+    M, closed = np.diag(np.r_[np.zeros(12), rng.uniform(0.01, 0.2, 7)]), np.arange(19) == rng.integers(12)
+    q = np.r_[rng.uniform(1, 3, 12), rng.uniform(10, 20, 3), -rng.uniform(50, 90, 4)]
+    balance = {"A_eq": np.c_[totals, -np.eye(7)], "b_eq": np.zeros(7), "lower": 0}
+    expected = argmin(
+        19, lambda x: cp.quad_form(x, M) / 2 + q @ x, lambda x: [balance["A_eq"] @ x == 0, x >= 0, x[closed] == 0]
+    )
+    assert_allclose(solve(ep.AffineVI(M, q + cost * closed, sets.Polyhedron(**balance))), expected, atol=1e-5)

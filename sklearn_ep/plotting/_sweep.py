@@ -13,10 +13,13 @@ from ._axes import LABELS, axes_for, choose
 class SweepDisplay:
     """The cost of each (λ, k), with the region outside λ < limit and k > 1/(1 − λ/limit) hatched.
 
+    For a sweep over λ alone, the cost takes the place of k on the vertical axis.
+
     Parameters
     ----------
     results : dict
-        The ``cv_results_`` of a :class:`~sklearn_ep.model_selection.SolverSearchCV` over ``lam`` and ``k``.
+        The ``cv_results_`` of a :class:`~sklearn_ep.model_selection.SolverSearchCV` over ``lam``, and
+        perhaps ``k``.
     limit : float, optional
         The bound 1/(2(c1 + c2)) on λ, where it is known.
 
@@ -62,7 +65,9 @@ class SweepDisplay:
     def _parameter(self, name: str) -> Array:
         values = [params.get(name) for params in self.results["params"]]
         if "status" not in self.results or any(value is None or isinstance(value, str) for value in values):
-            raise ValueError("The map needs a SolverSearchCV whose candidates all have numbers for lam and k.")
+            raise ValueError(
+                "The map needs a SolverSearchCV whose candidates all have numbers for lam, and for k if any has."
+            )
         return np.array(values, dtype=float)
 
     def plot(self, ax: Any = None, *, value: str = "n_iter", **style: Any) -> Self:
@@ -81,12 +86,14 @@ class SweepDisplay:
         self
         """
         choose(value, "value", ("n_iter", "n_prox", "n_operator", "residual"))
-        lam, k, status = self._parameter("lam"), self._parameter("k"), self.results["status"]
+        has_k = any("k" in params for params in self.results["params"])
+        lam, status = self._parameter("lam"), self.results["status"]
         ax, good, barred = axes_for(self, ax), status == "converged", status == "inadmissible"
         cost = np.maximum(self.results[value], 1e-300)
+        k = self._parameter("k") if has_k else np.nan_to_num(cost, nan=np.nanmax(cost))
         options = {"s": 150, "marker": "s", "cmap": "viridis_r", "norm": "log", "zorder": 2}
         self.scatter_ = ax.scatter(lam[good], k[good], c=cost[good], **(options | style))
-        if good.any():
+        if good.any() and has_k:
             self.figure_.colorbar(self.scatter_, ax=ax, label=LABELS[value])
         best = np.asarray(self.results["rank_test_score"]) == 1
         for chosen, label, look in (
@@ -96,12 +103,18 @@ class SweepDisplay:
         ):
             if chosen.any():
                 ax.scatter(lam[chosen], k[chosen], label=label, zorder=3, **look)
-        right, top = 1.08 * lam.max(), 1.4 * k.max()
-        if self.limit is not None:
-            edge = np.linspace(0, self.limit * (1 - 1 / top), 200)
-            floor = np.append(least_k(edge, self.limit), top)
-            shade = {"facecolor": "0.93", "edgecolor": "0.7", "hatch": "//", "label": "inadmissible"}
-            ax.fill_between(np.append(edge, max(right, self.limit)), 0.5, floor, **shade)
-        ax.set(xlabel="λ", ylabel="k", yscale="log", xlim=(0, right), ylim=(1, top))
+        self._shade(1.08 * lam.max(), 1.4 * k.max() if has_k else None)
+        ax.set(xlabel="λ", ylabel="k" if has_k else LABELS[value], yscale="log")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small", frameon=False)
         return self
+
+    def _shade(self, right: float, top: float | None) -> None:
+        """Hatch the inadmissible region, up to these values of λ and k."""
+        shade = {"facecolor": "0.93", "edgecolor": "0.7", "hatch": "//", "label": "inadmissible"}
+        if self.limit is not None and top is None:
+            self.ax_.axvspan(self.limit, max(right, self.limit), **shade)
+        elif self.limit is not None and top is not None:
+            edge = np.linspace(0, self.limit * (1 - 1 / top), 200)
+            floor = np.append(least_k(edge, self.limit), top)
+            self.ax_.fill_between(np.append(edge, max(right, self.limit)), 0.5, floor, **shade)
+        self.ax_.set(xlim=(0, right), **({} if top is None else {"ylim": (1, top)}))

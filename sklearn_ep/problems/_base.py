@@ -64,10 +64,10 @@ class Problem(ABC):
 
     def __init__(self, feasible_set: ConvexSet) -> None:
         if not isinstance(feasible_set, ConvexSet):
-            raise TypeError(
-                "feasible_set must be a set from sklearn_ep.sets, such as Box(lower, upper), "
-                f"not {type(feasible_set).__name__}."
+            found = (
+                f"the class {feasible_set.__name__}" if isinstance(feasible_set, type) else type(feasible_set).__name__
             )
+            raise TypeError(f"feasible_set must be a set from sklearn_ep.sets, such as Box(lower, upper), not {found}.")
         self.feasible_set, self.dim = feasible_set, feasible_set.dim
         self._labels = feasible_set._labels
         self._token = os.urandom(16)  # lets a fit recognise its problem, even a copy, without holding it
@@ -88,7 +88,7 @@ class Problem(ABC):
         -------
         float
         """
-        return self._residual(self._point(x), 1.0, new_work())
+        return self._measure(self._point(x), new_work())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim}, feasible_set={type(self.feasible_set).__name__})"
@@ -110,6 +110,10 @@ class Problem(ABC):
         """Return the variational inequality with the same solutions, if f is smooth in y."""
         return None
 
+    def _whole_value(self, x: Array, y: Array) -> float:
+        """Return f(x, y) as defined, where an oracle may follow only one branch of it."""
+        return self._oracle(new_work()).bifunction(x, y)
+
     def _monotonicity_matrix(self) -> Any:
         """Return the M with f(x, y) + f(y, x) = −(x − y)ᵀM(x − y), if the problem is made of arrays."""
         return None
@@ -119,6 +123,23 @@ class Problem(ABC):
         oracle = self._oracle(work)
         return float(norm(x - oracle.prox(x, x, step)) + oracle._error)
 
+    @property
+    def _inexact(self) -> bool:
+        """Whether its programs are solved by an interior-point method, and so only to about 1e-7."""
+        return self.feasible_set._accuracy > 1e-10
+
+    def _measure(self, x: Array, work: Array) -> float:
+        """Return the residual as it is reported."""
+        residual = self._residual(x, 1.0, work)
+        if self._inexact and residual < 1e-4 and 0 < (scale := self._scale(x, work)) < 1e-2:
+            # A small f is lost in the program's own error. A longer step bounds the residual from above.
+            return min(residual, self._residual(x, 1 / scale, work))
+        return residual
+
+    def _doubt(self, x: Array) -> float:
+        """Return an error in the operator at x that no residual would show."""
+        return 0.0
+
     def _probe(self, x: Array, work: Array) -> None:
         """Evaluate the problem at x, so that a broken function fails before the run starts."""
         self._oracle(work).bifunction(x, x)
@@ -126,10 +147,19 @@ class Problem(ABC):
     def _neighbours(self, x: Array, oracle: Oracle, direction: Array | None = None) -> Iterator[Array]:
         """Yield up to two points of C a fair way from x, along a direction or a random one."""
         direction = np.random.default_rng(0).standard_normal(self.dim) if direction is None else direction
-        direction = direction / np.abs(direction).max() * (0.25 * max(1.0, np.abs(x).max()))
+        direction = direction / np.abs(direction).max() * (0.5 * max(1.0, np.abs(x).max()))
         for sign in 1, -1:
-            if norm((y := oracle.project(x + sign * direction)) - x) > 1e-6 * norm(x):
+            y = oracle.project(x + sign * direction)
+            for _ in range(10):
+                y = (x + y) / 2  # off the boundary, where a pole would pass for the size of f
+                if norm(y - x) <= 1e-6 * norm(x):
+                    break
+                try:
+                    oracle._forward(y) if self._has_operator else oracle.bifunction(y, x)
+                except NonFiniteError:
+                    continue
                 yield y
+                break
 
     def _slope(self, x: Array, work: Array) -> float:
         """Estimate c1 + c2 around a point of C."""

@@ -152,5 +152,7 @@ class EquilibriumProblem(Problem):
         require_zero_diagonal(self, x, work)
         if self._own_gradient is not None:
             self._own_gradient(x, x)
+        elif self._smooth:
+            self._function.require_double("gradient")
         if self._own_prox is not None:
             self._own_prox(x, x, 1.0)

@@ -83,6 +83,8 @@ class CvxpyEP(Problem):
     array([2., 2.])
     """
 
+    _inexact = True
+
     def __init__(
         self,
         bifunction: Callable[[Array, Any], Any],

@@ -59,6 +59,11 @@ def gradient(function: Callable[[Array], float], x: Array, indices: Iterable[int
     return np.array([_partial(function, x, base, i, min(lower[i], x[i]), max(upper[i], x[i])) for i in indices])
 
 
+def doubt(value: float, x: Array) -> float:
+    """Return the least error that the rounding of so large a value leaves in :func:`gradient`."""
+    return 10 * EPS * value / max(1.0, np.abs(x).max())
+
+
 def jacobian(
     function: Callable[[Array], Array], x: Array, value: Array, lower: Array, upper: Array, precision: float
 ) -> Array:

@@ -52,6 +52,10 @@ class MatrixGame(AffineVI):
         m = self._A.shape[0]
         return np.concatenate([-times(self._A, x[m:]), times(self._A.T, x[:m])])
 
+    def _scale(self, x: Array, work: Array) -> float:
+        spread = float(self._A.max() - self._A.min())  # a constant added to every payoff changes nothing
+        return max(spread, 1e-6 * self._largest) if spread < min(self._largest, 1.0) else super()._scale(x, work)
+
     @property
     def A(self) -> Any:
         """The payoff matrix."""

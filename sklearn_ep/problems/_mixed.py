@@ -60,7 +60,7 @@ class MixedVI(Problem):
     array([2., 0.])
     """
 
-    _has_operator = True
+    _has_operator = _inexact = True
 
     def __init__(
         self,

@@ -32,13 +32,12 @@ def not_found(sample: Sample) -> Finding:
 
 def _rising_pairs(sample: Sample, pairs: Iterable[tuple[Array, Array]]) -> Iterable[tuple[Array, Array, float, float]]:
     """Yield x, y, f(x, y) and f(y, x) wherever their sum is above zero by more than rounding."""
-    problem, scale = sample.problem, 0.0
+    problem, scale = sample.problem, 1e-4  # an f that vanishes on C has only its rounding for a scale
     with suppress(NonFiniteError):
-        scale = problem._scale(sample.centers[0], new_work())
+        scale = max(scale, problem._scale(sample.centers[0], new_work()))
     for x, y in pairs:
         with suppress(NonFiniteError):
-            oracle = sample.oracle()
-            out, back, size = oracle.bifunction(x, y), oracle.bifunction(y, x), max(norm(x), norm(y))
+            out, back, size = problem._whole_value(x, y), problem._whole_value(y, x), max(norm(x), norm(y))
             if out + back > 1e-8 * (abs(out) + abs(back)) + 1e-11 * scale * size * (norm(x - y) + 1e-3 * size):
                 yield x, y, out, back
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array, require_callable, show_point
+from .._errors import NonFiniteError
+from .._inputs import NO_BOUND, Array, require_callable, show_point
 from .._linalg import norm
 from ..sets import ConvexSet
 from ._base import Problem, constants_of_operator
@@ -62,6 +63,8 @@ class MultivaluedVI(Problem):
         self._constants = constants_of_operator(lipschitz)
 
     def _image(self, x: Array) -> ConvexSet:
+        if not np.abs(x).max() < 1e-3 * NO_BOUND:  # a set built from it would take its size for "no bound"
+            raise NonFiniteError(f"The iterates grew to {show_point(x)}.")
         image = self._function(x.copy())
         if not isinstance(image, ConvexSet):
             raise TypeError(
@@ -76,6 +79,12 @@ class MultivaluedVI(Problem):
 
     def _oracle(self, work: Array) -> Oracle:
         return OperatorOracle(self, work, _Selection(self))
+
+    def _whole_value(self, x: Array, y: Array) -> float:
+        project = self._image(x)._projector()
+        u = project(np.zeros(self.dim))
+        # A far point in the direction y − x projects to nearly the largest ⟨u, y − x⟩, and never past it.
+        return project(u + 1e3 * max(norm(u), 1.0) * (y - x) / (norm(y - x) or 1.0)) @ (y - x)
 
     def _certify(self, x: Array, step: float, work: Array) -> tuple[Array, float]:
         """Solve the proximal program at x by its dual, over step·A(x); return the u found and the residual."""

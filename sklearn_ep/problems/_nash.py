@@ -84,18 +84,30 @@ class NashGame(VariationalInequality):
         if costs is None and gradients is None:
             raise ValueError("A NashGame needs costs or gradients, with one function for each player.")
         self._blocks = [slice(*span) for span in pairwise(accumulate(counts, initial=0))]
-        self._costs = self._wrap(costs, "costs", [() for _ in counts])
-        self._gradients = self._wrap(gradients, "gradients", [(count,) for count in counts])
+        self._costs = self._wrap(costs, "costs", [((), None) for _ in counts])
+        forms = [
+            ((own.stop - own.start,), self._labels[own] if type(self._labels) is tuple else None)
+            for own in self._blocks
+        ]
+        self._gradients = self._wrap(gradients, "gradients", forms)
         self._precision = EPS if self._gradients else _differences.PRECISION
 
     @staticmethod
-    def _wrap(functions: Any, name: str, shapes: list[Any]) -> list[UserFunction]:
+    def _wrap(functions: Any, name: str, forms: list[Any]) -> list[UserFunction]:
         if functions is None:
             return []
         functions = [functions] if callable(functions) else list(functions)
-        if len(functions) != len(shapes):
-            raise ValueError(f"{name} must have one function for each of {len(shapes)} players, not {len(functions)}.")
-        return [UserFunction(f, f"{name}[{i}]", shape) for i, (f, shape) in enumerate(zip(functions, shapes))]
+        if len(functions) != len(forms):
+            raise ValueError(f"{name} must have one function for each of {len(forms)} players, not {len(functions)}.")
+        return [UserFunction(f, f"{name}[{i}]", *form) for i, (f, form) in enumerate(zip(functions, forms))]
+
+    def _doubt(self, x: Array) -> float:
+        return 0.0 if self._gradients else _differences.doubt(max(abs(cost(x)) for cost in self._costs), x)
+
+    def _probe(self, x: Array, work: Array) -> None:
+        super()._probe(x, work)
+        for cost in [] if self._gradients else self._costs:
+            cost.require_double("gradients")
 
     def split(self, x: ArrayLike) -> list[Array]:
         """Return each player's block of a joint decision.

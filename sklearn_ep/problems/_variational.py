@@ -121,7 +121,19 @@ class VariationalInequality(Problem):
 
     def _scale(self, x: Array, work: Array) -> float:
         slope = self._slope(x, work)
-        return slope if slope >= 1 else max(slope, np.abs(self._value(x, work)).max() / max(1.0, np.abs(x).max()))
+        if slope >= 1:
+            return slope
+        size = max(1.0, np.abs(x).max())
+        value = self._value(x, work) / size
+        largest = np.abs(value).max()
+        if largest >= 1 or self._inexact:
+            return max(slope, largest)
+        # A variable that is priced out says nothing of the units of the others.
+        return max(slope, np.abs(value[~self._held(x, value, 0.2 * size)]).max(initial=1e-6 * largest))
+
+    def _held(self, x: Array, value: Array, margin: float) -> Array:
+        """Tell which variables F pushes against a bound that is within ``margin``."""
+        return np.where(value > 0, x - self.feasible_set._lower, self.feasible_set._upper - x) <= margin
 
     def _noise(self, x: Array, work: Array) -> Array:
         """Estimate the rounding error in each entry of F(x), from how it answers to the last digits of x."""
@@ -132,7 +144,8 @@ class VariationalInequality(Problem):
             with suppress(NonFiniteError):
                 moved = keep_inside(x * (1 + 1e-7 * rng.standard_normal(self.dim)))
                 response = np.maximum(response, 1e7 * np.abs(self._value(moved, work) - value))
-        return 32 * self._precision * (response + np.abs(value))
+        # A prohibitive cost holds its variable on the bound exactly, and excuses nothing.
+        return 32 * self._precision * (response + np.abs(value) * (self._inexact | ~self._held(x, value, 0.0)))
 
     def _unexplained(self, x: Array, residual: float, limit: float, work: Array) -> float:
         if not self.feasible_set._separable:

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metadata_routing import UNUSED
 
-from .._errors import NonFiniteError
+from .._errors import NonFiniteError, unwrapped_stop
 from .._inputs import Array, as_count, as_flag, as_number, require_callable
 from ..problems._base import Problem
 from ..problems._oracle import Oracle
@@ -56,6 +56,10 @@ class _Solved(NamedTuple):
 
 # Runs made only for a score. They are kept beside the estimator, since scoring must not change it.
 _SCORED: "weakref.WeakKeyDictionary[BaseSolver, _Solved]" = weakref.WeakKeyDictionary()
+
+
+def _same(a: Any, b: Any) -> bool:
+    return isinstance(a, str) == isinstance(b, str) and np.array_equal(a, b)  # NumPy 2.0 cannot compare text to numbers
 
 
 def as_problems(problem: Any) -> list[Problem]:
@@ -220,7 +224,7 @@ class BaseSolver(_DeclaredParameters):
         previous = previous[-1] if isinstance(previous, list) else previous
         solved, results, messages = _Solved(self._snapshot(), {}), [], []
         for problem in problems:
-            with safe_interrupts(), np.errstate(all="ignore"):  # overflow is reported as a status
+            with unwrapped_stop(), safe_interrupts(), np.errstate(all="ignore"):  # overflow is reported as a status
                 fitted, outcome, message = self._fit_one(problem, settings, previous)
             results.append(fitted)
             messages += [message] if message else []
@@ -283,7 +287,7 @@ class BaseSolver(_DeclaredParameters):
             return ""
         found = f"The best point is kept; its residual is {outcome.residual:.3g}, for tol={outcome.tol:g}"
         if outcome.residual <= outcome.tol < outcome.error:
-            found += f" (but {outcome.error:.3g} once the units of the problem and of x are allowed for)"
+            found += f" (but {outcome.error:.3g} once units and rounding are allowed for)"
         if NonFiniteError.latest.message not in stop.reason:
             found += f". On the way, {NonFiniteError.latest.message}"
         advice = _ADVICE[stop.status].format(other=self._other)
@@ -308,7 +312,7 @@ class BaseSolver(_DeclaredParameters):
             if (
                 solved
                 and params.keys() == solved.params.keys()
-                and all(np.array_equal(value, solved.params[name]) for name, value in params.items())
+                and all(_same(value, solved.params[name]) for name, value in params.items())
             ):
                 known |= solved.outcomes
         for entry in problems:

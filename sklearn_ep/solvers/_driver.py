@@ -88,13 +88,18 @@ class Driver:
         """Evaluate the problem at the start. A start that the user did not choose may step off a pole."""
         try:
             self.problem._probe(self.start, self.work)
-        except NonFiniteError:
-            if not may_move:
-                raise
-            x, lower, upper = self.start, self.problem.feasible_set._lower, self.problem.feasible_set._upper
-            inward = np.where(x - lower <= upper - x, 1.0, -1.0) * np.minimum(1.0, (upper - lower) / 2)
-            self.origin = self.start = self.project(x + inward)
-            self.problem._probe(self.start, self.work)
+            return
+        except NonFiniteError as error:
+            failure = NonFiniteError(f"{error} If that is a pole on the boundary, give an x0 inside the set.")
+        x, lower, upper = self.start, self.problem.feasible_set._lower, self.problem.feasible_set._upper
+        if may_move or norm(x - self.x0) > 1e-9 * norm(x):
+            moved = self.project(x + np.where(x - lower <= upper - x, 1.0, -1.0) * np.minimum(1.0, (upper - lower) / 2))
+            for start in moved, (x + moved) / 2:  # the first may be on another face
+                with suppress(NonFiniteError):
+                    self.problem._probe(start, self.work)
+                    self.origin = self.start = start
+                    return
+        raise failure
 
     @cached_property
     def unit(self) -> float:
@@ -163,7 +168,8 @@ class Driver:
                     raise Stop("stalled", "its residual has stopped falling")
             if now >= settings.max_time:
                 raise Stop("max_time", f"it reached max_time={settings.max_time:g} s")
-        raise Stop("max_iter", f"it reached max_iter={settings.max_iter}")
+        limit = f"max_iter={settings.max_iter}" if self.spent() else f"its share of {budget} iterations"
+        raise Stop("max_iter", f"it reached {limit}")
 
     def offer(self, x: Array, gap: float) -> Verdict:
         """Judge a point of C, and keep it if it is the best so far."""

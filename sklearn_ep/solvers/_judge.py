@@ -40,11 +40,16 @@ class Judge:
         return residual - min(64 * EPS * norm(x), 1e3 * self.tol)
 
     def __call__(self, x: Array, gap: float = 0.0) -> Verdict:
-        residual = self.problem._residual(x, 1.0, self.work)
+        residual = self.problem._measure(x, self.work)
         error = residual + self._blur * norm(x)
+        if error <= self.tol and not self.problem._explicit:
+            self._measured = None  # near a pole, a short move changes the scale
         if 0 < (scale := self.scale(x)) < 1 and error > self.tol * scale:
             # A small f makes every point look solved. error/scale bounds the residual in its own units.
-            error = max(error, self._in_units(x, scale)) if error <= self.tol else error / scale
+            close = error <= self.tol or self.problem._inexact
+            error = max(error, self._in_units(x, scale)) if close else error / scale
+        if error <= self.tol:
+            error = max(error, self.problem._doubt(x) / (scale or 1.0))
         rank = error = max(error, gap) if np.isfinite(error) else np.inf
         if scale > 1e4 and error > self.tol:  # a large f pushes every step to the boundary, and all look alike
             rank = max(error, scale * self.problem._residual(x, 1 / scale, self.work))
@@ -62,7 +67,7 @@ class Judge:
         x, scale = verdict.x, self.scale(verdict.x)
         if not (verdict.gap <= self.tol and verdict.error < np.inf and scale * max(1.0, norm(x)) >= 1e4):
             return False
-        if not self._in_units(x, scale) <= self.tol:
+        if not max(self._in_units(x, scale), self.problem._doubt(x) / scale) <= self.tol:
             return False
         # Rounding grows with x, so a run that went off to infinity must not set its own allowance.
         limit = 1e-10 * scale * (norm(start) + self.problem._residual(start, 1 / scale, self.work))

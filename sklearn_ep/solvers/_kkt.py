@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import Array, Matrix
-from .._linalg import EPS, add_diagonal, dense, largest_by_row, norm, scale_rows, times
+from .._linalg import EPS, add_diagonal, dense, largest_by_row, largest_entry, norm, scale_rows, times
+from ..problems._affine import AffineVI
 from ..problems._variational import VariationalInequality
 from ._runs import Iterate
 
@@ -151,6 +152,26 @@ def rescaled(system: KKT, x: Array) -> KKT | None:
     peaks = largest_by_row(scale_rows(J[n:, :n].T, units).T) if system.size > n else np.empty(0)
     units = np.concatenate([units, 1 / np.where(peaks > 0, peaks, 1.0)])
     return RescaledKKT(system, 2 ** np.round(np.log2(units)))
+
+
+def relieved(system: KKT, x: Array) -> KKT | None:
+    """Return an affine system with its prohibitive costs made merely large, or ``None`` if it has none.
+
+    They would drown the other numbers. Where they only hold variables on bounds, the solutions are the same.
+    """
+    affine = system.problem._affine()
+    if affine is None:
+        return None
+    (M, q), slope = affine, largest_entry(affine[0])
+    barred = np.isfinite(np.where(q > 0, system.rows.lower, system.rows.upper))
+    usual = np.abs(q[~barred]).max(initial=slope * max(1.0, np.abs(x).max()))
+    sizes = np.sort(np.append(np.abs(q[np.abs(q) > usual]), usual))
+    below_a_gap = sizes[:-1][(sizes[1:] > 1e5 * sizes[:-1]) & (sizes[:-1] > 0)]
+    if not below_a_gap.size:
+        return None
+    usual = below_a_gap[-1]
+    problem = AffineVI(M, np.clip(q, -1e3 * usual, 1e3 * usual), system.problem.feasible_set)
+    return KKT(problem, slope or usual, system.work)
 
 
 def _entries(matrix: Matrix) -> int:

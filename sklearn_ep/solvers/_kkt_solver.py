@@ -9,7 +9,7 @@ from ..problems._base import Problem
 from ._base import BaseSolver
 from ._certificate import is_infeasible
 from ._driver import Driver
-from ._kkt import KKT, rescaled
+from ._kkt import KKT, relieved, rescaled
 from ._multipliers import multipliers
 from ._runs import Iterate, PythonRun, Stop
 
@@ -25,7 +25,7 @@ class KKTSolver(BaseSolver):
         raise NotImplementedError
 
     def _in_good_units(self, system: KKT, driver: Driver) -> Iterator[Iterate]:
-        """Run in the given units and in rescaled ones, whichever is the better bet first."""
+        """Run in the given units and in rescaled ones, whichever is the better bet first; then without huge costs."""
         # Pivoting is blind to units, and a Jacobian far from the solution says little about them.
         given_first = self._pivots or not (system.problem._affine() or driver.turns)
         if given_first:
@@ -34,6 +34,8 @@ class KKTSolver(BaseSolver):
             yield from self._iterates(other, driver)
         if not given_first:
             yield from self._iterates(system, driver)
+        if not self._pivots and (other := relieved(system, driver.origin)) is not None:
+            yield from self._iterates(other, driver)
 
     def _check(self, problem: Problem) -> None:
         name, vi, smooth = type(self).__name__, problem._as_vi(), problem.feasible_set._smooth()
