@@ -1,7 +1,5 @@
 """What an iteration costs, beside the step that any hand-written loop must take: python benchmarks/iterations.py"""
 
-import warnings
-
 import cvxpy as cp
 import daqp
 import numpy as np
@@ -36,14 +34,14 @@ def per_call(function, points):
     return best_time(lambda: [function(point) for point in points])[0] / len(points)
 
 
-def parametrised(dim, objective, constraints, **options):
+def parametrised(dim, objective, constraints):
     """Return c ↦ argmin of objective(y) + ½‖y − c‖², written in cvxpy as its manual advises."""
     y, center = cp.Variable(dim), cp.Parameter(dim)
     program = cp.Problem(cp.Minimize(objective(y) + cp.sum_squares(y) / 2 - center @ y), constraints(y))
 
     def solve(point):
         center.value = point
-        program.solve("CLARABEL", **options)
+        program.solve("CLARABEL")
 
     return solve
 
@@ -79,11 +77,6 @@ def pairs():
             ours, points = per("n_prox_", ep.Extragradient, problem, 30), rng.normal(size=(50, dim))
             by_hand = parametrised(dim, objective, constraints)
             yield f"`{name}` program, {dim} variables", ours, "parametrised cvxpy", per_call(by_hand, points)
-    by_hand = parametrised(
-        dim, objective, constraints, tol_gap_abs=1e-14, tol_gap_rel=1e-14, tol_feas=1e-12, max_step_fraction=0.7
-    )
-    with warnings.catch_warnings(action="ignore"):  # cvxpy warns when Clarabel stops just short of that gap
-        yield "The same", ours, "the same at our accuracy", per_call(by_hand, points)
 
 
 def operator_shares():
