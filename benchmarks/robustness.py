@@ -11,6 +11,7 @@ from collections import Counter
 from joblib import Parallel, delayed
 from random_problems import KINDS, random_case
 from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
 
 import sklearn_ep as ep
 
@@ -48,13 +49,15 @@ def trial(seed):
 
 
 def main(count=10_000, first=0):
-    rows = Parallel(n_jobs=2, batch_size=20)(delayed(trial)(seed) for seed in range(first, first + count))
-    faults = Counter()
-    for label, kind, result, _, other, other_result in rows:
+    run = Parallel(n_jobs=2, batch_size=20, return_as="generator")
+    rows, faults = [], Counter()
+    for row in tqdm(run(delayed(trial)(seed) for seed in range(first, first + count)), total=count, mininterval=30):
+        rows.append(row)
+        label, kind, result, _, other, other_result = row
         for name, outcome in ("EquilibriumSolver", result), (other, other_result):
             if outcome[0].isupper():
                 faults[outcome.split()[-1] == "SUCCESS"] += 1
-                print(f"{label}, {name}: {outcome}")
+                print(f"{label}, {name}: {outcome}", flush=True)
         if result != "solved" and kind != "unsolvable":
             print(f"{label}: {result}", file=sys.stderr)
     print("\n| Kind | Problems | EquilibriumSolver | Slowest |\n| --- | --- | --- | --- |")
