@@ -172,6 +172,18 @@ def test_monotone_problems_are_solved():
         assert attempt(ep.EquilibriumSolver(), case) == "solved", case.label
 
 
+@pytest.mark.parametrize("scale", [1, 1e9])
+def test_variables_in_wild_units_on_a_ball(scale):
+    for seed in range(12):
+        rng, units = np.random.default_rng(seed), np.logspace(-3, 3, 6)
+        B, solution = rng.standard_normal((6, 6)), rng.standard_normal(6)
+        M, solution = np.outer(units, units) * (np.eye(6) + B - B.T), solution / np.linalg.norm(solution)
+        problem = ep.AffineVI(scale * M, -scale * (M @ solution + solution), sets.Ball(np.zeros(6), 1))
+        assert_allclose(solve(problem), solution, atol=1e-4)
+        if scale == 1 and seed < 4:
+            assert_allclose(ep.SemismoothNewton().fit(as_callable(problem)).solution_, solution, atol=1e-4)
+
+
 @pytest.mark.parametrize("spread", [0, 2, 5, 8])
 @pytest.mark.parametrize("extra", [0, 2])
 def test_saddle_systems_match_a_dense_solve(spread, extra):

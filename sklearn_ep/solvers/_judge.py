@@ -58,7 +58,7 @@ class Judge:
     def at_rounding(self, verdict: Verdict) -> bool:
         """Tell whether no method could do better, so that a smaller tolerance is out of reach."""
         x, scale = verdict.x, self.scale(verdict.x)
-        return verdict.error <= min(16 * EPS * max(scale, 1.0) * norm(x), 1e-13 * max(scale, 1.0))
+        return verdict.rank <= min(16 * EPS * max(scale, 1.0) * norm(x), 1e-13 * max(scale, 1.0))
 
     def accepts(self, verdict: Verdict, start: Array) -> bool:
         """Give the last word on a point: it meets the tolerance, or a large f is solved to rounding."""

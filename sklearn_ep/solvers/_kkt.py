@@ -149,7 +149,11 @@ def rescaled(system: KKT, x: Array) -> KKT | None:
     if not present.size or present.max() < 1e4 * present.min():
         return None
     units = 1 / np.sqrt(np.where(diagonal >= present.min(), diagonal, np.median(present)))
+    spans = [slice(start, start + center.size) for start, center, _ in system.balls]
+    for span in spans:  # a ball's price will add to the diagonal, so its soft variables are not stretched
+        units[span] = np.minimum(units[span], np.median(units[span]))
     peaks = largest_by_row(scale_rows(J[n:, :n].T, units).T) if system.size > n else np.empty(0)
+    peaks[peaks.size - len(spans) :] = [units[span].max() for span in spans]  # its normal turns as x moves
     units = np.concatenate([units, 1 / np.where(peaks > 0, peaks, 1.0)])
     return RescaledKKT(system, 2 ** np.round(np.log2(units)))
 

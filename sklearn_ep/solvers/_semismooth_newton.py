@@ -1,6 +1,7 @@
 """A globalised semismooth Newton method."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
@@ -34,6 +35,11 @@ class _Point(NamedTuple):
     dG: Array
     merit: float
 
+    def direction(self, matrix: Shifted, shift: float = 0.0) -> Array:
+        """Return Newton's step for phi, given G′."""
+        dG = np.maximum(self.dG, 1e-14)
+        return matrix.factor(self.dz / dG + shift)(-self.phi / dG)
+
 
 class _Descent:
     """Newton's method on G(z) + shift·(z − center), with a line search that stays within the bounds."""
@@ -60,27 +66,42 @@ class _Descent:
         return None, 0.0
 
     def _damped(self, point: _Point, J: Matrix) -> tuple[_Point | None, float]:
-        matrix, dG = Shifted(J), np.maximum(point.dG, 1e-14)
+        matrix = Shifted(J)
         # A nearly singular J gives a useless direction; a shift, as in a proximal step, mends it.
         for shift in 0.0, min(1.0, point.merit / (norm(point.z) + point.merit)):
-            found, step = self._search(point, matrix.factor(point.dz / dG + shift)(-point.phi / dG), 14)
+            found, step = self._search(point, point.direction(matrix, shift), 14)
             if found is not None:
                 return found, step
         slope = point.dz * point.phi + times(J.T, point.dG * point.phi)
         return self._search(point, -slope * (point.merit / norm(slope)) ** 2, 30)[0], 0.0
 
+    def _ahead(self, point: _Point) -> _Point | None:
+        """Take full steps on trust, and return the first point that halves the merit, if any does."""
+        trial = point
+        with suppress(NonFiniteError):
+            for _ in range(20):
+                trial = self.at(trial.z + trial.direction(Shifted(self._jacobian(trial.z))))
+                if not 0.5 * point.merit <= trial.merit < np.inf:
+                    break
+        return trial if trial.merit < 0.5 * point.merit else None
+
+    def _jacobian(self, z: Array) -> Matrix:
+        J = self.system.jacobian(z)
+        return add_diagonal(J, self.shift) if self.shift else J
+
     def points(self, point: _Point) -> Iterator[_Point]:
         """Yield better and better points, until progress is slow."""
         system, merits, step = self.system, [point.merit], 1.0
         while point.merit > 0 and (len(merits) < 8 or merits[-1] < 0.9 * merits[-8]):
-            J = system.jacobian(point.z)
-            J = add_diagonal(J, self.shift) if self.shift else J
-            found = None
+            J, found = self._jacobian(point.z), None
             if step == 1:  # the active-set step ends the search exactly, and solves a smaller system
                 z, G = point.z, point.G
                 found = self.at(active_set_step(J, z, G, system.lower, system.upper, z - G))
             if found is None or not found.merit < 0.5 * point.merit:
                 found, step = self._damped(point, J)
+                # A good step along a sphere leaves it, and so looks bad (the Maratos effect).
+                if system.balls and step < 0.1 and system.size <= 500:
+                    found = self._ahead(point) or found
             if found is None:
                 return
             point = found
