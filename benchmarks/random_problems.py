@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import lsq_linear
+from scipy.optimize import nnls
 
 import sklearn_ep as ep
 from sklearn_ep import sets
@@ -30,8 +30,7 @@ def onto_rows(v, A, b):
         return v
     unit = np.linalg.norm(np.maximum(excess, 0))
     system, target = np.vstack([-A.T, excess / unit]), np.r_[np.zeros(v.size), 1]
-    # Not nnls, which gives wrong answers in SciPy 1.15.
-    miss = lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-15, max_iter=100 * b.size).fun
+    miss = system @ nnls(system, target, maxiter=100 * b.size)[0] - target
     return v - unit * miss[:-1] / miss[-1]
 
 
