@@ -209,6 +209,22 @@ def test_an_exchange_economy_with_poles_on_the_boundary(goods, start):
     assert_allclose(solve(economy, x0=start and np.arange(1, goods + 1)), prices / prices.sum(), atol=1e-7)
 
 
+def test_the_price_at_a_vertex_of_a_simplex():
+    fit = ep.EquilibriumSolver().fit(ep.AffineVI(np.eye(2), [-3, 1e12], sets.Simplex(2)))
+    assert_allclose(fit.multipliers_.eq, 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("cost", [1e3, 1e12, 1e15])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_prohibitive_cost_leaves_the_price_exact(cost, slope):
+    supply = sets.Polyhedron(A_eq=[[1, 1, 1]], b_eq=[5], lower=0, upper=3.5)
+    fit = ep.EquilibriumSolver().fit(ep.AffineVI(slope * np.eye(3), [1, 2, cost], supply))
+    assert_allclose(fit.solution_, [3, 2, 0] if slope else [3.5, 1.5, 0], atol=1e-7)
+    # The second supplier is within its bounds, so its marginal cost is the price.
+    assert_allclose(-fit.multipliers_.eq, 4 if slope else 2, atol=1e-7)
+    assert_allclose(fit.multipliers_.lower[:2], 0, atol=1e-7)
+
+
 @pytest.mark.parametrize("cost", [1e6, 1e10, 1e15])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_prohibitive_cost_closes_a_route(cost, seed):

@@ -6,7 +6,29 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._errors import NonFiniteError, ProgramError
+from .._inputs import Array
+from ..sets import ConvexSet
+from ..sets._rows import Rows
 from ._driver import Driver
+
+
+def _row_prices(feasible_set: ConvexSet, rows: Rows, x: Array, force: Array, scale: float) -> Array:
+    """Return the prices of the rows. A prohibitive cost would drown them, so it is also tried as merely large."""
+    size = max(1.0, np.abs(x).max())
+
+    def balancing(push: Array, least: float = 0.0) -> Array:
+        unit = max(least, np.abs(push).max() / size) or 1.0
+        return unit * feasible_set._row_multipliers(x - push / unit)
+
+    def loose(push: Array) -> float:
+        """Return the largest push that no bound takes up."""
+        room = np.where(push > 0, x - rows.lower, rows.upper - x)
+        return np.abs(push[room > 1e-9 * size]).max(initial=0)
+
+    tried, usual = [balancing(force, scale)], loose(force)
+    if np.abs(force).max() > 1e3 * usual:
+        tried += [balancing(np.clip(force, -cap, cap)) for cap in (10 * usual, 1e3 * usual)]
+    return min(tried, key=lambda prices: loose(force + rows.A.T @ prices))
 
 
 def multipliers(driver: Driver) -> Bunch | None:
@@ -22,8 +44,7 @@ def multipliers(driver: Driver) -> Bunch | None:
         x = driver.result().x
         force, prices = problem._value(x, driver.work), np.empty(0)
         if rows.b.size:
-            unit = max(driver.judge.scale(x), np.abs(force).max() / max(1.0, np.abs(x).max())) or 1.0
-            prices = unit * feasible_set._row_multipliers(x - force / unit)
+            prices = _row_prices(feasible_set, rows, x, force, driver.judge.scale(x))
             force, prices = force + rows.A.T @ prices, prices / rows.lengths
         return Bunch(
             ub=prices[~rows.equal],
