@@ -26,11 +26,15 @@ class Piece(NamedTuple):
 
 
 class BallConstraint(NamedTuple):
-    """‖x[start : start + center.size] − center‖ ≤ radius."""
+    """‖x[span] − center‖ ≤ radius."""
 
     start: int
     center: Array
     radius: float
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.center.size)
 
 
 class ConvexSet(ABC):

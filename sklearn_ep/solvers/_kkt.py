@@ -56,8 +56,8 @@ class KKT:
         if not self.balls:
             return A, slacks, None
         normals, curvature = np.zeros((len(self.balls), self.n)), np.zeros(self.n)
-        for i, ((start, center, radius), price) in enumerate(zip(self.balls, z[-len(self.balls) :])):
-            span = slice(start, start + center.size)
+        for i, (ball, price) in enumerate(zip(self.balls, z[-len(self.balls) :])):
+            span, center, radius = ball.span, ball.center, ball.radius
             normals[i, span], curvature[span] = (x[span] - center) / radius, price / radius
             slacks = np.append(slacks, (radius**2 - norm(x[span] - center) ** 2) / (2 * radius))
         if self.size <= 200:
@@ -149,7 +149,7 @@ def rescaled(system: KKT, x: Array) -> KKT | None:
     if not present.size or present.max() < 1e4 * present.min():
         return None
     units = 1 / np.sqrt(np.where(diagonal >= present.min(), diagonal, np.median(present)))
-    spans = [slice(start, start + center.size) for start, center, _ in system.balls]
+    spans = [ball.span for ball in system.balls]
     for span in spans:  # a ball's price will add to the diagonal, so its soft variables are not stretched
         units[span] = np.minimum(units[span], np.median(units[span]))
     peaks = largest_by_row(scale_rows(J[n:, :n].T, units).T) if system.size > n else np.empty(0)

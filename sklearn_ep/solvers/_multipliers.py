@@ -21,14 +21,15 @@ def _row_prices(feasible_set: ConvexSet, rows: Rows, x: Array, force: Array, sca
         return unit * feasible_set._row_multipliers(x - push / unit)
 
     def loose(push: Array) -> float:
-        """Return the largest push that no bound takes up."""
+        """Return the largest push that no stated bound takes up. Implied ones, as of a simplex, have no price."""
         room = np.where(push > 0, x - rows.lower, rows.upper - x)
         return np.abs(push[room > 1e-9 * size]).max(initial=0)
 
-    tried, usual = [balancing(force, scale)], loose(force)
-    if np.abs(force).max() > 1e3 * usual:
-        tried += [balancing(np.clip(force, -cap, cap)) for cap in (10 * usual, 1e3 * usual)]
-    return min(tried, key=lambda prices: loose(force + rows.A.T @ prices))
+    plain, usual = balancing(force, scale), loose(force)
+    if np.abs(force).max() <= 1e3 * usual:
+        return plain
+    capped = [balancing(np.clip(force, -cap, cap)) for cap in (10 * usual, 1e3 * usual)]
+    return min(plain, *capped, key=lambda prices: loose(force + rows.A.T @ prices))
 
 
 def multipliers(driver: Driver) -> Bunch | None:

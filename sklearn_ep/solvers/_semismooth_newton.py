@@ -75,12 +75,13 @@ class _Descent:
         slope = point.dz * point.phi + times(J.T, point.dG * point.phi)
         return self._search(point, -slope * (point.merit / norm(slope)) ** 2, 30)[0], 0.0
 
-    def _ahead(self, point: _Point) -> _Point | None:
+    def _ahead(self, point: _Point, J: Matrix) -> _Point | None:
         """Take full steps on trust, and return the first point that halves the merit, if any does."""
         trial = point
         with suppress(NonFiniteError):
             for _ in range(20):
-                trial = self.at(trial.z + trial.direction(Shifted(self._jacobian(trial.z))))
+                matrix = Shifted(J if trial is point else self._jacobian(trial.z))
+                trial = self.at(trial.z + trial.direction(matrix))
                 if not 0.5 * point.merit <= trial.merit < np.inf:
                     break
         return trial if trial.merit < 0.5 * point.merit else None
@@ -101,7 +102,7 @@ class _Descent:
                 found, step = self._damped(point, J)
                 # A good step along a sphere leaves it, and so looks bad (the Maratos effect).
                 if system.balls and step < 0.1 and system.size <= 500:
-                    found = self._ahead(point) or found
+                    found = self._ahead(point, J) or found
             if found is None:
                 return
             point = found
