@@ -26,6 +26,10 @@ class ProgramError(RuntimeError):
     """A convex program over the feasible set could not be solved."""
 
 
+class EmptySetError(ProgramError):
+    """A projection has found that the set has no point. A large polyhedron is not tested when it is made."""
+
+
 class unwrapped_stop:
     """Lets the ``StopIteration`` of a user's function out as itself, though a generator has wrapped it."""
 

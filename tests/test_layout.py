@@ -12,6 +12,7 @@ PARTS = [
     "linalg",
     "sets",
     "problems",
+    "kkt",
     "verify",
     "engine",
     "solvers.first_order",

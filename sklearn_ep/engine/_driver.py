@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import NonFiniteError, ProgramError
+from .._errors import EmptySetError, NonFiniteError, ProgramError
 from .._inputs import Array
 from .._jit import clock
+from ..kkt._system import KKT
 from ..linalg._basics import norm
-from ..linalg._budget import OutOfTime, time_limit
-from ..problems.interfaces._form import Form
+from ..linalg._budget import OutOfTime, TooCostly, time_limit
+from ..problems.interfaces._form import Form, VIForm
 from ..problems.interfaces._oracle import PROGRAMS, new_work
 from ..problems.interfaces._units import Units
 from ..sets._rows import SMALL_DIM
 from ..verify._judge import GAINS, Judge, Verdict
 from ..verify._own_units import COARSE
-from ..verify._priced_judge import PricedJudge, suits_prices
+from ..verify._priced_judge import DIVERGED, PricedJudge, suits_prices
 from ._history import History
 from ._interrupts import deliver_interrupt
 from ._runs import MAX_CHUNK, Iterate, Run, Stop, gap_of
@@ -28,7 +29,7 @@ _TICK = 1e-9  # the least time that a chunk is taken to have lasted
 _ON_THE_SET = 1e-9  # a start that projection moves less than this, relatively, is the user's own choice
 
 
-UNJUDGED = NonFiniteError, ProgramError, OutOfTime  # what can keep a point from being judged
+UNJUDGED = NonFiniteError, ProgramError, TooCostly, OutOfTime  # what can keep a point from being judged
 
 
 class _Iteration(NamedTuple):
@@ -64,6 +65,16 @@ class WarmStart(NamedTuple):
     units: tuple[bytes, Array, Array] | None = None  # after the family of problems that they suit
 
 
+def stop_after(error: Exception, settings: Settings) -> Stop:
+    """Return the status in which one of the ``UNJUDGED`` errors ends a run."""
+    if isinstance(error, OutOfTime):
+        return Stop("max_time", f"it reached max_time={settings.max_time:g} s")
+    if isinstance(error, TooCostly):
+        return Stop("stalled", f"{error}, where NewtonKrylov would need none")
+    status = "diverged" if isinstance(error, NonFiniteError) else "stalled"
+    return Stop("infeasible" if isinstance(error, EmptySetError) else status, str(error).rstrip("."))
+
+
 class Driver:
     """One fit of one problem. Several methods may take turns in it, under one history and one budget."""
 
@@ -97,7 +108,6 @@ class Driver:
         self.method = ""  # the one that found the best point
         self._credited: Verdict | None = None
         self._judged: Any = None  # the last state of the current run that was checked
-        self.sought_certificate = False
         self.restarts = 0
         self.compiled = False  # the loop of the last run was
         self.can_recover = False  # a safe method will take over, so a run that follows a fading F ends at once
@@ -111,6 +121,22 @@ class Driver:
             assert vi is not None
             self.known_units = vi.units
         return self.known_units
+
+    def equilibrated(self, form: VIForm) -> KKT:
+        """Return the KKT conditions of a form that ``has_units``. The problem's own share the judge's F and F′."""
+        if isinstance(self.judge, PricedJudge) and form is self.judge.view:
+            system = self.judge.system.scaled(self.units(), self.work)
+        else:
+            system = KKT(form.operator, self.work).scaled(form.units)
+        system.is_equilibrated = True
+        return system
+
+    def certify(self, stop: Stop) -> Stop:
+        """Return the status "infeasible" if a certificate is found, and else the stop that is given."""
+        with suppress(*UNJUDGED), time_limit(self.time_left()):
+            if not self.spent() and (proof := self.judge.certificate):
+                return Stop("infeasible", proof)
+        return stop
 
     def warm_up(self, warm: WarmStart) -> None:
         """Take over the prices and the units of an earlier fit, as far as they suit this problem."""
@@ -204,14 +230,10 @@ class Driver:
         try:
             with time_limit(self.time_left()):
                 self._loop(run, nearest)
-        except OutOfTime:
-            stop = self._out_of_time()
         except Stop as caught:
             stop = caught.with_traceback(None)
-        except NonFiniteError as error:
-            stop = Stop("diverged", str(error).rstrip("."))
-        except ProgramError as error:
-            stop = Stop("stalled", str(error).rstrip("."))
+        except UNJUDGED as error:
+            stop = stop_after(error, self.settings)
         self.compiled = run.compiled is not None
         if stop.status == "converged":
             return stop
@@ -276,12 +298,9 @@ class Driver:
                     if stalled and run.endless:
                         raise Stop("stalled", "its residual has stopped falling")
             if now >= settings.max_time:
-                raise self._out_of_time()
+                raise OutOfTime
         limit = f"max_iter={settings.max_iter}" if self.spent() else f"its share of {budget} iterations"
         raise Stop("max_iter", f"it reached {limit}")
-
-    def _out_of_time(self) -> Stop:
-        return Stop("max_time", f"it reached max_time={self.settings.max_time:g} s")
 
     def _state(self, state: Any) -> CallbackState:
         shown = CallbackState(self.n_iter, state.x.copy(), None if state.y is None else state.y.copy())
@@ -304,6 +323,8 @@ class Driver:
         if passes or (self.judge.is_single and self.judge.accepts(verdict)):
             self.best = verdict
             raise Stop("converged")
+        if verdict.cause == DIVERGED and (proof := self.judge.certificate):
+            raise Stop("infeasible", proof)
         if verdict.cause in (GAINS, COARSE) or (verdict.cause and self.can_recover and self.judge.has_faded(verdict)):
             raise Stop("stalled", "it came to rest at a point that fails the test")
 

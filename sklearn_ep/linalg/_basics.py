@@ -1,6 +1,6 @@
 """Norms and products that treat dense and sparse matrices alike."""
 
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add, mul
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._jit import SHORT_SUM, jitable, kernel, python_form, vectorised
 
 EPS = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
+_CACHED_DIM = 1000  # longer directions are not worth their memory
 _CACHED_ENTRIES = 8192  # of a block that stays in the processor's cache, and for which BLAS starts no threads
 
 
@@ -72,6 +73,8 @@ def times(matrix: Matrix, x: Array) -> Array:
 
 def absolute_times(matrix: Matrix, x: Array) -> Array:
     """Return |matrix| @ x. A dense matrix goes by blocks, since a whole copy would cost more than the product."""
+    if sp.issparse(matrix) and matrix.format == "csr":  # the indices need no copy
+        return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape) @ x
     if sp.issparse(matrix) or matrix.size <= _CACHED_ENTRIES:
         return abs(matrix) @ x
     rows = max(1, _CACHED_ENTRIES // matrix.shape[1])
@@ -92,13 +95,31 @@ def largest_entry(matrix: Matrix) -> float:
 def largest_by_row(matrix: Matrix) -> Array:
     """Return the largest absolute entry of each row."""
     if sp.issparse(matrix):
-        return abs(matrix).max(axis=1).toarray().ravel() if matrix.nnz else np.zeros(matrix.shape[0])
+        matrix = matrix if matrix.format == "csr" else matrix.tocsr()
+        peaks = np.zeros(matrix.shape[0])
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        peaks[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[filled])
+        return peaks
     return np.maximum(matrix.max(axis=1, initial=0.0), -matrix.min(axis=1, initial=0.0))
+
+
+def column_peaks(matrix: Matrix, weights: Array) -> Array:
+    """Return the largest entry in each column of diag(weights) @ |matrix|, for a dense or a CSR matrix."""
+    if not sp.issparse(matrix):
+        return (weights[:, None] * np.abs(matrix)).max(axis=0, initial=0.0)
+    peaks = np.zeros(matrix.shape[1])
+    np.maximum.at(peaks, matrix.indices, np.abs(matrix.data) * np.repeat(weights, np.diff(matrix.indptr)))
+    return peaks
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     """Return diag(factors) @ matrix."""
-    return sp.csr_array(sp.diags_array(factors) @ matrix) if sp.issparse(matrix) else factors[:, None] * matrix
+    if not sp.issparse(matrix):
+        return factors[:, None] * matrix
+    scaled = sp.csr_array(matrix, dtype=float, copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    scaled.eliminate_zeros()
+    return scaled
 
 
 def add_diagonal(matrix: Matrix, diagonal: Any) -> Matrix:
@@ -108,3 +129,16 @@ def add_diagonal(matrix: Matrix, diagonal: Any) -> Matrix:
     result = matrix.copy()
     result.flat[:: len(result) + 1] += diagonal
     return result
+
+
+def _new_direction(dim: int, seed: int) -> Array:
+    rng = np.random.default_rng(seed)
+    return rng.uniform(0.5, 1.0, dim) * rng.choice([-1.0, 1.0], dim)
+
+
+_small_direction = lru_cache(maxsize=64)(_new_direction)
+
+
+def fixed_direction(dim: int, seed: int) -> Array:
+    """Return a fixed random vector with no entry near zero. Seeding would cost a small fit more than F does."""
+    return (_small_direction if dim <= _CACHED_DIM else _new_direction)(dim, seed)

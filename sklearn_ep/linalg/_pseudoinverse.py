@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import structural_rank
 
 from .._inputs import Array, Matrix
-from ._basics import dense, norm
+from ._basics import column_peaks, dense, norm
 
 _DENSE_SIZE = 200  # up to this, LAPACK is quicker even on a sparse matrix
 _LEVELLINGS = 3  # each takes the square root of what is left of the units
@@ -17,15 +17,6 @@ _DAMPING = 1e-9  # the least singular value that a sparse least-squares solve ca
 _REFINEMENTS = 3  # each squares the damping's effect on what is kept
 
 _Solve = Callable[[Array, bool], Array]
-
-
-def column_peaks(matrix: Matrix, weights: Array) -> Array:
-    """Return the largest entry in each column of diag(weights) @ |matrix|, for a dense or a CSR matrix."""
-    if not sp.issparse(matrix):
-        return (weights[:, None] * np.abs(matrix)).max(axis=0, initial=0.0)
-    peaks = np.zeros(matrix.shape[1])
-    np.maximum.at(peaks, matrix.indices, np.abs(matrix.data) * np.repeat(weights, np.diff(matrix.indptr)))
-    return peaks
 
 
 def _levels(K: Matrix, columns: Array) -> tuple[Array, Array]:

@@ -133,6 +133,15 @@ class Rows:
         return Rows.normalised(A, self.b, self.equal, self.lower / units, self.upper / units)
 
     @cached_property
+    def transposed(self) -> Matrix:
+        return self.A.T
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        """|A|, entry by entry."""
+        return abs(self.A)
+
+    @cached_property
     def dense_rows(self) -> Array:
         """A, as a kernel takes it."""
         return plain(dense(self.A))

@@ -1,34 +1,17 @@
 """What each equation looks like at a point: its value, its slope and its rounding error."""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._errors import NonFiniteError
 from .._inputs import Array
-from ..linalg._basics import EPS
+from ..linalg._basics import EPS, fixed_direction
 from ..problems._affine import AffineForm
 from ..problems.interfaces._form import Form
 from . import _tolerances as limits
-
-_CACHED_DIM = 1000  # longer directions are not worth their memory
-
-
-@lru_cache(maxsize=64)
-def _small_direction(dim: int, seed: int) -> Array:
-    return _new_direction(dim, seed)
-
-
-def _new_direction(dim: int, seed: int) -> Array:
-    rng = np.random.default_rng(seed)
-    return rng.uniform(0.5, 1.0, dim) * rng.choice([-1.0, 1.0], dim)
-
-
-def fixed_direction(dim: int, seed: int) -> Array:
-    """Return a fixed random vector with no entry near zero. Seeding would cost a small fit more than F does."""
-    return (_small_direction if dim <= _CACHED_DIM else _new_direction)(dim, seed)
 
 
 class Equations:

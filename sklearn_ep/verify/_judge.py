@@ -15,12 +15,14 @@ import numpy as np
 
 from .._inputs import Array
 from .._jit import jitable
+from ..kkt._system import KKT
 from ..linalg._basics import EPS, SINGLE, norm
 from ..problems._affine import AffineForm
 from ..problems.interfaces._form import PROGRAM_ACCURACY, Form, VIForm, box_residual
 from ..problems.interfaces._oracle import new_work
 from . import _tolerances as limits
 from ._balance import remaining_move
+from ._certificate import certificate
 from ._equations import Equations
 from ._own_units import COARSE, COLLAPSES, FADES, OwnUnits
 
@@ -91,6 +93,14 @@ class Judge:
             return float(slope)
         scale = self.scale(self.start)
         return float(slope if slope > limits.CONSTANT * scale else scale) or 1.0
+
+    @cached_property
+    def certificate(self) -> str:
+        """Why an affine problem on a polyhedron has no solution, or "" if no proof is found."""
+        view = self.view
+        if not isinstance(view, VIForm) or view.operator.affine is None or view.geometry.rows() is None:
+            return ""
+        return certificate(KKT(view.operator, self.work).scaled(view.units))
 
     @cached_property
     def _own(self) -> OwnUnits:

@@ -1,30 +1,58 @@
 """The test of convergence for formulas on a polyhedron. It takes x with its multipliers, and projects nothing.
 
-A point passes when each equation misses by at most tol times the size of its own terms, and no player gains by a small
-move. A method is not stopped at the first such point, though, while it can still do much better: it goes on until x has
-settled, and the residual is at most tol too or the backward error is 10,000 times smaller.
+A point passes when
+
+1. the backward error of each equation is at most tol, and that of each constraint at most ``FEASIBLE``;
+2. the residual is at most tol too, or else the backward error is ``RESIDUAL_WAIVER`` times smaller;
+3. it owes that to no divergence: far beyond its data, no certificate of infeasibility is found; and
+4. no player gains by a small move.
+
+A Newton method is not stopped at such a point while it still takes long steps.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import NonFiniteError
 from .._inputs import Array
+from ..kkt._compiled import CLEAR_GAIN, FEASIBLE, RESIDUAL_WAIVER
+from ..kkt._system import KKT
 from ..linalg._basics import EPS, norm
 from ..problems.interfaces._form import Form, VIForm
 from ..problems.interfaces._units import Units
 from ..sets._prices import prices_of_rows
 from . import _tolerances as limits
-from ._backward_error import BackwardError
+from ._certificate import certificate
+from ._equations import Equations
 from ._judge import AT_ROUNDING, GAINS, Judge, Verdict
 
 UNBALANCED = "F is small there only in its units, or because it fades: beside its own terms, an equation does not hold"
+DIVERGED = "it lies far beyond its data, and its equations hold only beside its own size"
 
 
 def suits_prices(form: Form) -> bool:
     """Tell whether a problem's points can be judged with their prices."""
     vi = form.as_vi()
     return vi is not None and vi.has_units and form.geometry.rows() is not None
+
+
+class _Point(NamedTuple):
+    """z and G(z), the norm of their natural residual, the largest backward error, and what is held against tol."""
+
+    z: Array
+    G: Array
+    residual: float
+    backward_error: float
+    error: float
+    cause: str = ""
+
+
+def _typical(sizes: Array, units: Array) -> Array:
+    """Return min(d·min(1, ‖z/d‖∞), ‖z‖∞) for units d, which a prohibitive cost can make far too large."""
+    return np.minimum(units * min(1.0, (sizes / units).max(initial=0.0)), sizes.max(initial=0.0))
 
 
 class PricedJudge(Judge):
@@ -35,47 +63,153 @@ class PricedJudge(Judge):
 
     def __init__(self, form: Form, tol: float, start: Array, units: Callable[[], Units]) -> None:
         super().__init__(form, tol, start)
-        self._measure = BackwardError(self.view, tol, self.work, units)
+        self.system = KKT(self.view.operator, self.work)
         self._units = units
         self._last = start
         self.uses_natural_residual = self._on_box
 
     def _prices_at(self, x: Array) -> Array:
-        rows = self._measure.rows
+        rows = self.system.rows
         if not rows.b.size:
             return np.empty(0)
-        force = self.view.operator.value(x, self.work)
-        return prices_of_rows(self.view.geometry, rows, x, force, self.view.slope(x, self.work))
+        return prices_of_rows(self.view.geometry, rows, x, self.system.force(x), self.view.slope(x, self.work))
 
     def __call__(self, x: Array, gap: float = 0.0, prices: Array | None = None) -> Verdict:
         is_priced = prices is not None
-        point = self._measure(x, self._prices_at(x) if prices is None else prices, lazy_units=not is_priced)
+        point = self._measured(self.system.lift(x, self._prices_at(x) if prices is None else prices), is_priced)
         x, prices = np.split(point.z, [x.size])
-        residual = float(norm(self._measure.natural_residual(point)))
+        residual = point.residual
         backward = point.backward_error
         if not residual < np.inf:
             return Verdict(x, np.inf, np.inf, gap)
-        backward = max(backward, point.capped_error)
-        error = max(self._measure.error(point), gap)
-        cause = UNBALANCED if residual <= self.tol < backward else ""
+        error = max(point.error, gap)
+        cause = UNBALANCED if residual <= self.tol < backward and not point.cause else point.cause
         verdict = Verdict(x, residual, error, gap, max(residual, backward, gap), cause, None, prices, backward)
         if error > self.tol:
             self._last = x
             return verdict
         return self._second_order(verdict._replace(settled=not is_priced or self._has_settled(x, backward)))
 
+    def _point(self, z: Array, G: Array, errors: Array, scaled_residual: float = 0.0) -> _Point:
+        """Apply tests 1 and 2."""
+        n = self.system.n
+        residual = float(norm(self.system.natural(z, G)))
+        backward = float(errors.max())
+        error = max(backward, min(max(residual, scaled_residual), max(RESIDUAL_WAIVER * backward, EPS)))
+        violation = errors[n:][(G[n:] < 0) | self.system.rows.equal].max(initial=0.0)
+        if violation > FEASIBLE:
+            error = max(error, self.tol * violation / FEASIBLE)
+        return _Point(z, G, residual, backward, error)
+
+    def _measured(self, z: Array, is_priced: bool) -> _Point:
+        """Measure a point, or one that differs from it by rounding if that is better.
+
+        Finding the units costs more than some methods do in all, so they are sought only where they can decide.
+        """
+        system = self.system
+        z = system.clip(z)
+        G = system.value(z)
+        point = self._point(z, G, system.backward_errors(z, G, tol=-np.inf))
+        terms = system.terms(z, np.abs(z))[0]
+        is_small = point.residual <= self.tol * max(1.0, norm(terms) / (1.0 if is_priced else RESIDUAL_WAIVER))
+        if not is_small and point.error > self.tol and point.backward_error > min(self.tol, limits.AT_REST):
+            return point
+        if point.error <= self.tol and self._is_near_its_constants(point, terms, is_priced):
+            return point
+        point = self._in_units(z, G)
+        if point.error > self.tol and (rounded := self._rounded(z, G)) is not None:
+            with suppress(NonFiniteError):
+                return min(point, self._in_units(rounded, system.value(rounded)), key=lambda each: each.error)
+        return point
+
+    def _is_near_its_constants(self, point: _Point, terms: Array, is_priced: bool) -> bool:
+        """Tell without units that a point of an affine problem has not diverged.
+
+        Either each equation holds beside its constant, more nearly than a certificate could allow. Or a first-order
+        method, which cannot get so far, has met tol with terms of the order of the constants.
+        """
+        if self.view.operator.affine is None:
+            return False
+        constants = np.abs(np.concatenate([self.view.operator.affine[1], self.system.rows.b]))
+        if not is_priced and point.residual <= self.tol:
+            return bool(norm(terms) <= limits.RUNAWAY * norm(constants))
+        violation = self.system.violation(point.z, point.G) + EPS * terms
+        return bool((violation <= CLEAR_GAIN * constants)[constants > 0].all())
+
+    def _in_units(self, z: Array, G: Array) -> _Point:
+        """Apply tests 1 to 3, with the sizes that the data suggest."""
+        system = self.system
+        n = system.n
+        variables, equations = self._units()
+        sizes = np.abs(z)
+        typical = np.concatenate([_typical(sizes[:n], variables[:n]), _typical(sizes[n:], variables[n:])])
+        errors = system.backward_errors(z, G, typical, self.tol)
+        residual = np.abs(system.natural(z, G * variables / equations) / variables)
+        point = self._point(z, G, errors, float(residual.max()))
+        if point.error > self.tol and point.backward_error > min(self.tol, limits.AT_REST):
+            return point
+        if self._has_diverged(z, G):
+            return point._replace(backward_error=1.0, error=1.0, cause=DIVERGED)
+        if self._has_lost_an_equation(z, G):
+            return point._replace(backward_error=1.0, error=1.0)
+        return point
+
+    def _has_diverged(self, z: Array, G: Array) -> bool:
+        """Tell whether z passes only because it is far beyond its data."""
+        system = self.system
+        terms, data = system.terms(z, np.abs(z), self._units().variables)
+        is_far = terms > limits.DATA_RANGE * data
+        violation = system.violation(z, G)[is_far] * (np.abs(system.natural(z, G)) >= np.abs(G))[is_far]
+        if (violation > limits.DATA_RANGE * max(self.tol, limits.AT_REST) * data[is_far]).any():
+            return True
+        if not (violation + EPS * terms[is_far] > CLEAR_GAIN * data[is_far]).any():
+            return False
+        if system.affine:
+            return bool(self.certificate)
+        units = self._units()
+        return bool(certificate(system.scaled(units), z / units.variables))  # it refutes the point, not the problem
+
+    def _has_lost_an_equation(self, z: Array, G: Array) -> bool:
+        """Tell whether an equation holds only because what varies in it is lost in rounding, or has underflowed."""
+        system = self.system
+        if system.affine:
+            return False
+        n = system.n
+        x = z[:n]
+        sizes = np.maximum(np.abs(z), self._units().variables)
+        noise = self.view.rounding(x) + np.finfo(float).tiny / EPS
+        is_flat = (system.terms(z, sizes)[0, :n] < noise / limits.PROBE) & (np.abs(G[:n]) <= limits.SUM_ULPS * noise)
+        is_flat &= system.rows.lower < system.rows.upper
+        if is_flat.any():  # at a multiple root, only a secant shows the slope
+            slopes = next(Equations(self.view, x, self.work, sizes[:n], system.force(x)).slopes())
+            is_flat &= slopes * sizes[:n] < noise / limits.PROBE
+        return self.view.varies_unseen(x, is_flat)
+
+    def _rounded(self, z: Array, G: Array) -> Array | None:
+        """Return z with each variable whose equation fails put on a bound, or at zero, if it is that near."""
+        system = self.system
+        near = limits.NEGLIGIBLE * self._units().variables
+        bound = np.where(G > 0, system.lower, system.upper)
+        target = np.where(np.abs(z - bound) <= near, bound, system.clip(np.zeros(z.size)))
+        fails = system.backward_errors(z, G, tol=-np.inf) > self.tol / RESIDUAL_WAIVER
+        moved = fails & (np.abs(z - target) <= near) & (z != target)
+        return np.where(moved, target, z) if moved.any() else None
+
     def _has_settled(self, x: Array, backward_error: float) -> bool:
         """Tell whether x is as good as rounding allows, or has hardly moved since the last point."""
         last = self._last
         self._last = x
-        if backward_error <= limits.SUM_ULPS * EPS:
+        if backward_error == 0:
             return True
         units = self._units().variables[: x.size]
         return bool(np.abs((x - last) / units).max() <= max(limits.SETTLED, self.tol) * np.abs(x / units).max())
 
     def is_near(self, x: Array, prices: Array, units: Units) -> bool:
-        """Tell whether a warm start can keep these units."""
-        return self._measure.is_near(x, prices, units)
+        """Tell whether a start is near enough a solution, and its units, that an earlier fit's units still suit."""
+        system = self.system.scaled(units)
+        z = system.lift(x, prices)
+        nearly_holds = norm(system.violation(z, system.value(z))) <= limits.NEAR * norm(system.terms(z, np.abs(z))[0])
+        return bool(nearly_holds and abs(np.log(np.abs(z[: x.size]).max())) <= np.log(limits.DATA_RANGE))
 
     def _second_order(self, verdict: Verdict) -> Verdict:
         reply = self.form.better_reply(verdict.x, verdict.prices)
@@ -87,11 +221,11 @@ class PricedJudge(Judge):
     def accepts(self, verdict: Verdict) -> bool:
         if verdict.error <= self.tol:
             return True
-        near = max(verdict.backward_error, verdict.gap) <= min(self.tol, limits.AT_REST)
+        near = max(verdict.backward_error, verdict.gap, EPS) <= min(self.tol, limits.AT_REST)
         return near and self._second_order(verdict).reply is None
 
     def has_faded(self, verdict: Verdict) -> bool:
         return False
 
     def obstacle(self, verdict: Verdict) -> str:
-        return AT_ROUNDING if verdict.backward_error <= limits.SUM_ULPS * EPS else ""
+        return AT_ROUNDING if verdict.backward_error == 0 else ""

@@ -17,17 +17,14 @@ POLE_GROWTH = 1.5  # F's changes between those samples grow by more than this at
 SUM_ULPS = 32  # units in the last place that a sum of terms may lose
 SINGLE_SUM_ULPS = 8  # and in single precision, where so many would cost an answer too much
 LARGE_TERMS = 1e4  # an equation with smaller terms gets no allowance for rounding
-RESIDUAL_WAIVER = 1e4  # the residual may exceed tol if the backward error is below tol/RESIDUAL_WAIVER
-AT_REST = 1e-11  # or below this and tol when a run has ended, since a long solve may round that much
+AT_REST = 1e-11  # once a run has ended, this backward error waives the residual, since a long solve rounds that much
 NOISE_PROBE = 1e-7  # the relative move that finds the size of an equation's terms
 NOISE_DIRECTIONS = 6  # of such moves, after which large terms have seldom cancelled in all
 RUNAWAY = 1e4  # estimates of rounding cap ‖x‖ at RUNAWAY·s, with s = max(1, ‖x0‖ + the residual at x0 for the step 1/L)
-DATA_RANGE = 100  # times its unit: the cap on each variable in the capped backward error
+DATA_RANGE = 100  # times its unit: a variable beyond this is far from its data
 NEAR = 0.2  # of the terms: a warm start that misses by more gets units of its own
 SETTLED = 1e-4  # of x: a Newton method that still takes longer steps goes on, since the problem may be ill-conditioned
-VANISHED = 1e-14  # of a variable's unit: the error that a linear solve leaves in one that should be zero
 NEGLIGIBLE = 1e-6  # of its unit: a variable this near a bound, or zero, is also tried there
-FEASIBLE = 1e-10  # the backward error of a constraint at a point that counts as in the set
 SAFE_DIGITS = 1e-6  # differences that are coarser than this, relatively, cannot even measure a slope
 DIFFERENCE_NOISE = 20  # how far the noise in a numerical gradient can exceed its typical error
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import Array, Matrix
-from ...linalg._basics import dense, largest_by_row, scale_rows
-from ...linalg._pseudoinverse import Pseudoinverse, column_peaks
+from ...linalg._basics import column_peaks, dense, largest_by_row, scale_rows
+from ...linalg._pseudoinverse import Pseudoinverse
 from ._conditions import Conditions, Shifts
 
 LONG_SUM_ULPS = 1e3  # the error of a sum of many terms, as a multiple of the precision of one

@@ -38,8 +38,6 @@ def _agreeing(known: list["Instance"], parameters: Array, places: Array) -> "Ins
 class Instance:
     """The operator, the set and the prices. Its caches only repeat what it would compute, so threads can share it."""
 
-    _last_jacobian: tuple[bytes | None, Matrix] = None, None
-
     def __init__(self, system: System, parameters: Array, like: "Instance | None" = None) -> None:
         """Bind the parameters. What does not depend on those that differ from ``like``'s is taken from it."""
         self.system = system
@@ -71,14 +69,10 @@ class Instance:
         return value
 
     def jacobian(self, x: Array) -> Matrix:
-        """Return F′(x), with zero for a slope that does not exist. The last is kept, for the judge and the method."""
-        key, matrix = self._last_jacobian
-        if key != x.tobytes():
-            matrix = self.operator.jacobian(x)
-            matrix.data[~np.isfinite(matrix.data)] = 0.0
-            matrix = stored(matrix)
-            self._last_jacobian = x.tobytes(), matrix
-        return matrix
+        """Return F′(x), with zero for a slope that does not exist."""
+        matrix = self.operator.jacobian(x)
+        matrix.data[~np.isfinite(matrix.data)] = 0.0
+        return stored(matrix)
 
     @cached_property
     def units(self) -> Units:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._inputs import Array
 from ..._jit import kernel
+from ...kkt._compiled import judge_batch
 from ...linalg._dual_active_set import shared_factors, solve_shared
 from ...linalg._tableau import solve_by_pivoting
-from ...verify._arrays import judge_batch
 from ..newton._block_pivoting import solve_on_box
 
 METHODS = "BlockPivoting", "Lemke", "dual active set"

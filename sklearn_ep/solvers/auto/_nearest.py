@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..._inputs import Array
 from ...engine._driver import Driver
 from ...engine._runs import Iterate, PythonRun, Stop
+from ...kkt._system import KKT
 from ...linalg._basics import EPS, norm
 from ...linalg._budget import TooCostly, dense_job
 from ...linalg._definiteness import negative_direction
@@ -22,7 +23,7 @@ from ...verify._monotonicity import DEFINITE, has_one_solution, pseudomonotonici
 from ...verify._report import FAILED, Finding
 from ...verify._sampling import Sample
 from ..first_order._anchored_extragradient import AnchoredExtragradient
-from ..newton._kkt import KKT
+from ..newton._active_set import active_set_point
 from ._regularised import SideSolver
 from ._solution_set import nearest_solution
 from ._turns import take_turn
@@ -54,7 +55,7 @@ def _refined(system: KKT, z: Array) -> Array:
     """Take a solution to the level of rounding, since its error is divided by the least singular value."""
     points = [z]
     for _ in range(_POLISH_ROUNDS):
-        points.append(system.clip(system.active_set_point(system.matrix, points[-1], system.value(points[-1]))))
+        points.append(system.clip(active_set_point(system, system.matrix, points[-1], system.value(points[-1]))))
     return min(points, key=lambda point: np.nan_to_num(norm(system.natural(point, system.value(point))), nan=np.inf))
 
 
@@ -179,7 +180,7 @@ class _Search:
     def _described_by(self, x: Array, vi: Any) -> tuple[Array, float] | None:
         """Project x0 onto the solution set that the solution x describes."""
         driver = self.driver
-        system = KKT(vi, Units.uniform(vi.geometry.smooth(), self.driver.unit), self.driver.work)
+        system = KKT(vi.operator, driver.work).scaled(Units.uniform(vi.geometry.smooth(), driver.unit))
         z = np.concatenate([x, vi.geometry.row_multipliers(x - vi.operator.value(x, driver.work) / driver.unit)])
         z = _refined(system, z)
         if norm(system.natural(z, system.value(z))) <= _COMPLEMENTARY * max(norm(self.x0), norm(z)):

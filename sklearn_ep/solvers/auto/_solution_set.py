@@ -5,9 +5,9 @@ import scipy.linalg
 
 from ..._inputs import Array
 from ..._jit import plain
+from ...kkt._system import KKT
 from ...linalg._active_set import load_rows, nearest_point, new_active_set
 from ...linalg._basics import EPS, dense, largest_by_row, norm, times
-from ..newton._kkt import KKT
 
 _PRICE_WEIGHT = 1e-3  # small enough to fade in a few rounds, and large enough to keep the QP well posed
 _ON_BOUND = 1e-9  # the least relative slack that a solution good to 1e-11 can tell from zero

@@ -11,13 +11,14 @@ from ..._jit import inlined, kernel, plain
 from ...engine._driver import Driver
 from ...engine._needs import Need
 from ...engine._runs import Iterate, Stop
+from ...kkt._system import KKT
 from ...linalg._basics import dense, dot
 from ...linalg._elimination import eliminate
 from ...linalg._shifted import dense_lu
 from ...problems.interfaces._form import VIForm
 from ...problems.interfaces._oracle import CALLS
-from ._kkt import KKT
 from ._kkt_solver import KKTSolver
+from ._newton_solver import iterate_of
 
 _LOWER, _FREE, _UPPER = -1.0, 0.0, 1.0
 _RELAXATION = 1.25  # it about halves the sweeps on random dense matrices, and is still safe with some skew part
@@ -234,7 +235,7 @@ class BlockPivoting(KKTSolver):
                     raise Stop("stalled", "it met a singular block")
                 z[free] -= lapack.dgetrs(lu, pivots, system.value(z)[free], trans=1)[0]
             G = system.value(z)
-            yield system.report(z.copy(), G)
+            yield iterate_of(system, z.copy(), G)
             wrong = _exchange(side, z, G, lower, upper, system.size + 1 if patience > 0 else fewest)
             fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)
             refinements += not wrong

@@ -14,9 +14,10 @@ import numpy as np
 from ..._errors import NonFiniteError
 from ..._inputs import Array
 from ...engine._runs import Iterate
+from ...kkt._system import KKT
 from ...linalg._basics import EPS
-from ._kkt import KKT
 from ._merit import Linearisation, point_of
+from ._newton_solver import iterate_of
 
 _SHORT = 1e-3  # a relative move that cannot have left the region of the last look
 _FADED = 1e-3  # an equation whose terms are at this share of their largest may have faded
@@ -32,7 +33,7 @@ class _Watch:
 
     def __init__(self, system: KKT, x: Array) -> None:
         self.system = system
-        self.lower = system.form.geometry.lower
+        self.lower = system.operator.geometry.lower
         self.seen = x
         self.units = system.units.variables[: system.n]
         self.largest = self._sizes(x)[0]
@@ -62,7 +63,7 @@ class _Watch:
         if near.sum() < 2 or not (near & ~self.harmless & (distance > 0)).any():
             return False
         try:
-            self.system.form.operator.value(np.where(near, self.lower, x), self.system.work)
+            self.system.operator.value(np.where(near, self.lower, x), self.system.work)
         except NonFiniteError:
             # What has fallen least is a price, where a variable that is on its way to zero has fallen further.
             self.poles = near
@@ -72,7 +73,7 @@ class _Watch:
         return False
 
     def is_lost(self, x: Array) -> bool:
-        x = self.system.form.geometry.clip(x)
+        x = self.system.operator.geometry.clip(x)
         if self._collapses(x):
             return True
         if (np.abs(x - self.seen) <= _SHORT * np.maximum(np.abs(x), self.units)).all():
@@ -98,7 +99,7 @@ def _cautious_steps(system: KKT, x: Array, poles: Array) -> Iterator[Iterate]:
         shift = np.abs(G) / radius - 2 * np.minimum(J.diagonal(), 0.0)  # a falling equation is stepped as a rising one
         step = Linearisation(system, point_of(system, z, G), J).newton_step(shift)
         step = system.clip(z + step) - z
-        if not (np.abs(step) > 100 * system.form.operator.precision * np.abs(z)).any():
+        if not (np.abs(step) > 100 * system.operator.precision * np.abs(z)).any():
             return
         step /= max(1.0, np.abs(step / radius).max())
         for _ in range(_HALVINGS):
@@ -115,7 +116,7 @@ def _cautious_steps(system: KKT, x: Array, poles: Array) -> Iterator[Iterate]:
         z = moved
         radius = radius * np.where(used, np.where(new * G > 0, 2.0, 0.5), 1.0)
         G = new
-        yield system.report(z, G)
+        yield iterate_of(system, z, G)
 
 
 def _with_numeraire(system: KKT, x: Array, numeraire: int) -> KKT:
@@ -141,5 +142,5 @@ def with_caution(system: KKT, x: Array, method: Callable[[KKT], Iterator[Iterate
         if not watch.underflowed:
             least = min(least, iterate.estimate)
             yield iterate
-    if not tried and least > np.sqrt(system.form.operator.precision):
+    if not tried and least > np.sqrt(system.operator.precision):
         yield from _cautious_steps(system, x, watch.poles)

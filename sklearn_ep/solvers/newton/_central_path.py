@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._errors import NonFiniteError
 from ..._inputs import Array
+from ...kkt._system import KKT
 from ...linalg._basics import beyond, norm
 from ...linalg._shifted import Shifted
-from ._kkt import KKT
 
 _AFFINE_MARGIN = 10  # on an unbounded set, the start is this many times ‖z‖∞ from the bounds
 _NONLINEAR_MARGIN = 3  # the same for a nonlinear F, which takes longer to come back
@@ -125,9 +125,9 @@ class CentralPath:
         system = self.system
         cones = self.system.cones
         G = system.value(z)
-        unit = 1.0 if system.form.has_units else np.abs(system.natural(z, G)).max()
+        unit = 1.0 if system.is_equilibrated else np.abs(system.natural(z, G)).max()
         self.length = max(np.abs(z).max(), unit) or 1.0
-        geometry = system.form.geometry
+        geometry = system.operator.geometry
         if not np.isfinite(geometry.upper - geometry.lower).all():
             self.length *= _AFFINE_MARGIN if system.affine else _NONLINEAR_MARGIN
         elif (room := np.min(self.sign * (z[self.index] - self.bound), initial=np.inf)) > _WELL_INSIDE * self.length:

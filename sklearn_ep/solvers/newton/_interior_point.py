@@ -1,41 +1,20 @@
 """A primal-dual interior-point method."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
-import numpy as np
-
-from ..._errors import NonFiniteError
 from ..._inputs import Array
 from ...engine._runs import Iterate
-from ...linalg._basics import norm
+from ...kkt._system import KKT
+from ._active_set import polish
 from ._central_path import CentralPath
-from ._kkt import KKT
 from ._kkt_solver import KKTSolver
+from ._newton_solver import iterate_of
 
 _WINDOW = 25  # the run has stalled when this many steps
 _STALLED_SHARE = 0.8  # leave this share of the merit
 _POLISH_BELOW = 1e-10  # of the first merit: active-set steps are tried from here,
 _POLISH_AGAIN = 1e-2  # and again each time that the merit falls by this factor
 _EXHAUSTED = 1e-40  # of the first merit: the run ends
-_POLISH_STEPS = 10
-
-
-def _polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
-    """Guess the active bounds and solve for the rest, so long as that pays."""
-    error = norm(system.natural(z, G))
-    with suppress(NonFiniteError):
-        for _ in range(_POLISH_STEPS):
-            z = system.active_set_point(system.jacobian(z), z, G)
-            if not np.isfinite(z).all():
-                return
-            z = z if system.affine else system.clip(z)
-            G = system.value(z)
-            previous = error
-            error = norm(system.natural(z, G))
-            if not error < 0.5 * previous:
-                return
-            yield system.report(z, G)
 
 
 class InteriorPoint(KKTSolver):
@@ -78,12 +57,12 @@ class InteriorPoint(KKTSolver):
         merits: list[float] = []
         polish_below = _POLISH_BELOW * path.merit
         while (len(merits) < _WINDOW or merits[-1] < _STALLED_SHARE * merits[-_WINDOW]) and path.advance():
-            yield system.report(path.point.z, path.G)
+            yield iterate_of(system, path.point.z, path.G)
             merits.append(path.merit)
             if merits[-1] <= polish_below:
                 polish_below = _POLISH_AGAIN * merits[-1]
-                yield from _polish(system, path.point.z, path.G)
+                yield from polish(system, path.point.z, path.G)
             if merits[-1] <= _EXHAUSTED * merits[0]:
                 break
-        yield from _polish(system, path.point.z, path.G)
-        yield system.report(path.point.z, path.G)
+        yield from polish(system, path.point.z, path.G)
+        yield iterate_of(system, path.point.z, path.G)

@@ -11,12 +11,14 @@ from ..._jit import plain
 from ...engine._driver import Driver
 from ...engine._needs import Need
 from ...engine._runs import Iterate, Stop
+from ...kkt._system import KKT
 from ...linalg._basics import dense
 from ...linalg._tableau import path_by_pivots, solve_by_pivoting, solve_game
 from ...problems._matrix_game import GameForm
 from ...problems.interfaces._form import VIForm
-from ._kkt import KKT
+from ._active_set import active_set_point
 from ._kkt_solver import KKTSolver
+from ._newton_solver import iterate_of
 
 _SEARCH_SIZE = 60  # unknowns, beyond which branching would take many seconds
 _SEARCH_NODES = 1000  # linear programs in one search, for the same reason
@@ -166,16 +168,16 @@ class Lemke(KKTSolver):
                 except StopIteration as end:
                     solution = end.value
                     break
-                yield system.report(z, system.value(z))
+                yield iterate_of(system, z, system.value(z))
             if solution is None:
                 continue
             z = lcp.point(solution)
             for refinement in range(3):  # pivots gather rounding, which a fresh solve removes
                 G = system.value(z)
-                yield system.report(z, G)
+                yield iterate_of(system, z, G)
                 if refinement == 2 and system.at_rounding(z, G):
                     return
-                z = system.active_set_point(system.matrix, z, G)
+                z = active_set_point(system, system.matrix, z, G)
                 if not np.isfinite(z).all():
                     break
         raise Stop("stalled", "none of its paths ended at a solution")

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._inputs import Array, Matrix
+from ...kkt._cones import Spectrum
+from ...kkt._system import KKT
 from ...linalg._basics import norm, times
 from ...linalg._shifted import Shifted
-from ._cones import Spectrum
-from ._kkt import KKT
 
 _AT_THE_KINK = 0.3  # both partial derivatives at a = b = 0, where any point of the generalised gradient serves
 _LEAST_WEIGHT = 1e-14  # of an equation whose variable is on its bound, so that it can be divided by

@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, cast
 
+from ..._inputs import Array
 from ...engine._base import BaseSolver
 from ...engine._driver import Driver
 from ...engine._runs import Iterate, PythonRun, Stop
-from ...linalg._budget import TooCostly
+from ...kkt._system import KKT
+from ...linalg._basics import norm
 from ...problems.interfaces._form import VIForm
 from ._multipliers import multipliers
 
 
-def _affordable(iterates: Iterator[Iterate]) -> Iterator[Iterate]:
-    try:
-        yield from iterates
-    except TooCostly as refusal:
-        raise Stop("stalled", f"{refusal}, where NewtonKrylov would need none") from None
+def iterate_of(system: KKT, z: Array, G: Array) -> Iterate:
+    """Return the iterate in the user's units, with the residual of the KKT conditions as its estimate."""
+    variables, equations = system.units
+    estimate = norm(variables * system.natural(z, G * equations / variables))
+    z = variables * z
+    return Iterate(z[: system.n], None, estimate, prices=z[system.n : system.n + system.rows.b.size])
 
 
 class NewtonSolver(BaseSolver):
@@ -29,8 +32,15 @@ class NewtonSolver(BaseSolver):
     _stand_in = cast("VIForm | None", None)
 
     def _run(self, driver: Driver, iterates: Iterator[Iterate]) -> Stop:
-        """Run the iterates, and stop at a factorisation that cannot be afforded."""
-        return driver.run(PythonRun(_affordable(iterates), endless=False))
+        """Run the iterates, and after a failure seek a proof that there is no solution."""
+        stop = driver.run(PythonRun(iterates, endless=False))
+        if stop.status in ("stalled", "diverged", "max_iter") and self._seeks_certificate(driver):
+            return driver.certify(stop)
+        return stop
+
+    def _seeks_certificate(self, driver: Driver) -> bool:
+        """Tell whether a failure is worth a linear program. As one stage of several, most methods just give way."""
+        return driver.budget == driver.settings.max_iter
 
     def _report(self, driver: Driver) -> dict[str, Any]:
         return {"multipliers_": multipliers(driver)}

@@ -10,11 +10,13 @@ from ..._errors import NonFiniteError
 from ..._inputs import Array, Matrix
 from ...engine._driver import Driver
 from ...engine._runs import Iterate
+from ...kkt._system import KKT
 from ...linalg._basics import add_diagonal, largest_entry, norm
 from ...problems.interfaces._form import VIForm
-from ._kkt import KKT
+from ._active_set import active_set_point
 from ._kkt_solver import KKTSolver
 from ._merit import Linearisation, Point, point_of
+from ._newton_solver import iterate_of
 from ._secant import SECANT_SIZE, secant_iterates
 
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted fall in the merit
@@ -90,7 +92,7 @@ class _Descent:
             J = self._jacobian(point.z)
             found = None
             if step == 1:  # the active-set step ends the search exactly, and solves a smaller system
-                found = self.at(system.active_set_point(J, point.z, point.G))
+                found = self.at(active_set_point(system, J, point.z, point.G))
             if found is None or not found.merit < 0.5 * point.merit:
                 found, step = self._damped(point, J)
                 # A good step along a sphere leaves it, and so looks bad (the Maratos effect).
@@ -147,12 +149,12 @@ class SemismoothNewton(KKTSolver):
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
         # A nonlinear model's terms change size on the way. The units follow them, but not for ever, lest steps cycle.
-        for _ in range(_RESCALINGS if system.form.has_units and not system.form.operator.affine else 0):
-            system, z = system.near(z)
+        for _ in range(_RESCALINGS if system.is_equilibrated and not system.operator.affine else 0):
+            system, z = system.scaled_at(z)
             descent = _Descent(system, z)
             start = point = descent.at(z)
             for point in islice(descent.points(start), _STEPS_IN_ONE_SCALING):
-                yield system.report(point.z, point.G)
+                yield iterate_of(system, point.z, point.G)
             z = point.z
             if point is start:
                 break
@@ -162,9 +164,9 @@ class SemismoothNewton(KKTSolver):
             moved = False
             for point in descent.points(point):  # noqa: B020
                 moved = True
-                yield system.report(point.z, point.G)
+                yield iterate_of(system, point.z, point.G)
             if not moved:
-                yield system.report(point.z, point.G)
+                yield iterate_of(system, point.z, point.G)
             if system.at_rounding(point.z, point.G):
                 return
             minimum = point.merit
@@ -178,7 +180,7 @@ class SemismoothNewton(KKTSolver):
                         break
                 else:
                     shift *= 5
-                yield system.report(point.z, point.G)
+                yield iterate_of(system, point.z, point.G)
                 if point.merit < _ESCAPED * minimum or shift > _LARGEST_SHIFT:
                     break
             if not point.merit < _ESCAPED * minimum:

@@ -21,7 +21,7 @@ from sklearn_ep.linalg._ordering import minimum_degree
 from sklearn_ep.linalg._thin_lu import ThinLU
 from sklearn_ep.problems._base import form_of
 from sklearn_ep.problems.interfaces import _units
-from sklearn_ep.solvers.newton import _kkt_solver
+from sklearn_ep.verify import _judge
 
 
 @pytest.mark.parametrize("decades", [0, 6])
@@ -135,7 +135,7 @@ def test_more_iterations_never_give_a_worse_point():
 
 
 def test_no_certificate_is_sought_after_the_last_iteration(monkeypatch):
-    monkeypatch.setattr(_kkt_solver, "is_infeasible", lambda *_: pytest.fail("a certificate was sought"))
+    monkeypatch.setattr(_judge, "certificate", lambda *_: pytest.fail("a certificate was sought"))
     assert quiet_fit(ep.InteriorPoint(max_iter=1), planted(0, 0)[0]).status_ == "max_iter"
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._inputs import Array, Matrix
-from ...sets._geometry import Segments
+from .._inputs import Array, Matrix
+from ..sets._geometry import Segments
 
 
 class Spectrum(NamedTuple):

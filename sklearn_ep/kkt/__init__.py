@@ -1,0 +1,1 @@
+"""The KKT conditions of a smooth problem, which termination, the Newton methods and derivatives share."""

@@ -1,0 +1,285 @@
+"""A variational inequality on rows, balls and cones, as a complementarity problem on a box and cones."""
+
+from contextlib import suppress
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import NonFiniteError
+from .._inputs import Array, Matrix
+from ..linalg._basics import (
+    EPS,
+    absolute_times,
+    add_diagonal,
+    column_peaks,
+    dense,
+    fixed_direction,
+    norm,
+    times,
+)
+from ..linalg._scaling import power_of_two
+from ..problems.interfaces._operator import Operator
+from ..problems.interfaces._units import Units, kkt_size
+from ..sets._geometry import Smooth
+from ._cones import Cones
+
+ROUNDING = 32 * EPS  # of the sum of their sizes: the error of a computed sum of terms
+PROBE = 0.1  # the part of a length over which F is compared with its tangent
+_LENGTH_ROUNDS = 16  # of shortening by that factor, which exhaust the digits of x
+_DENSE_SIZE = 200  # unknowns, up to which LAPACK is quicker than SuperLU
+_SPARSE_FILL = 0.15  # the share of non-zeros above which it is so at any size
+_TINY = 1e-150  # a smaller number would overflow a quotient or underflow when squared
+
+
+class KKT:
+    """Find z = (x, ν) in a box at which G(z) = (F(x) + Aᵀν, b − Ax) points into it.
+
+    z and G are in the user's units, or in those of :meth:`scaled`. The Jacobian is [[F′, Aᵀ], [−A, 0]].
+    A ball adds the constraint (radius² − ‖x − center‖²)/(2·radius) ≥ 0, as a row that moves with x. The
+    variables of a cone have no bounds: they lie in the cone, and their part of G in its dual.
+    """
+
+    is_equilibrated = False  # its units come from the problem's formulas, so that z and G are of order one
+
+    def __init__(self, operator: Operator, work: Array, smooth: Smooth | None = None) -> None:
+        smooth = smooth or operator.geometry.smooth()
+        assert smooth is not None
+        self.operator = operator
+        self.work = work
+        self.rows = smooth.rows
+        self.balls = smooth.balls
+        self.n = smooth.rows.lower.size
+        self.size = kkt_size(smooth)
+        self.lower, self.upper = self.rows.priced_bounds
+        if smooth.curved:
+            self.lower = np.append(self.lower, np.zeros(self.balls.scalars.size))
+            self.upper = np.append(self.upper, np.full(self.balls.scalars.size, np.inf))
+            self.lower[smooth.cones.variables] = -np.inf
+        self.units = Units(*[np.ones(self.size)] * 2)
+        self.cones = Cones(smooth.cones, self.size) if smooth.cones else None
+        self.affine = operator.affine is not None and not self.balls
+        self._last: dict[str, tuple[bytes, Any]] = {}  # of F and of F′, shared with the scaled copies
+
+    def scaled(self, units: Units, work: Array | None = None) -> "KKT":
+        """Return the same conditions with z and G measured in other units, and perhaps counted into other work."""
+        other = copy(self)
+        vars(other).pop("matrix", None)
+        other.units = units
+        other.work = self.work if work is None else work
+        other.lower = self.lower * self.units.variables / units.variables
+        other.upper = self.upper * self.units.variables / units.variables
+        return other
+
+    def scaled_at(self, z: Array) -> tuple["KKT", Array]:
+        """Return the system, and z, in the units that the terms have at z.
+
+        A variable's unit is then the move that changes some equation by as much as its terms.
+        """
+        J = self.jacobian(z)
+        terms = abs(J) @ np.abs(z) + np.abs(self.value(z))
+        terms = np.where(terms > _TINY, terms, 1.0)
+        influence = column_peaks(J, 1 / terms)
+        moves = power_of_two(1 / np.where(influence > _TINY, influence, 1.0))
+        return self.scaled(Units(self.units.variables * moves, self.units.equations * power_of_two(terms))), z / moves
+
+    def lift(self, x: Array, prices: Array | None = None) -> Array:
+        """Return z, given x and perhaps the multipliers of the rows, in the user's units."""
+        z = np.zeros(self.size)
+        z[: self.n] = x
+        if prices is not None:
+            z[self.n : self.n + prices.size] = prices
+        return z / self.units.variables
+
+    def clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def force(self, x: Array) -> Array:
+        """Return F(x). The last value is remembered."""
+        if self.affine:
+            return self.operator.value(x, self.work)
+        key = x.tobytes()
+        if self._last.get("value", (None,))[0] != key:
+            self._last["value"] = key, self.operator.value(x, self.work)
+        return self._last["value"][1]
+
+    def derivative(self, x: Array) -> Matrix:
+        """Return F′(x). The last one is remembered."""
+        if self.operator.affine is not None:
+            return self.operator.affine[0]
+        key = x.tobytes()
+        if self._last.get("jacobian", (None,))[0] != key:
+            self._last.pop("jacobian", None)  # a large model has no memory for two
+            self._last["jacobian"] = key, self.operator.jacobian(x, self.force(x), self.work)
+        return self._last["jacobian"][1]
+
+    def _inside(self, z: Array) -> Array:
+        return z[: self.n] if self.affine else self.operator.geometry.clip(z[: self.n])
+
+    def _constraints(self, z: Array) -> tuple[Matrix, Array, Array | None]:
+        """Return the constraints' gradients A, their slacks, and the curvature that their multipliers add."""
+        A = self.rows.A
+        x = z[: self.n]
+        slacks = self.rows.b - times(A, x)
+        if not self.balls:
+            return A, slacks, None
+        variables, starts, radii, centers = self.balls
+        spread = self.balls.spread
+        offsets = x[variables] - centers
+        slacks = np.concatenate([slacks, (radii**2 - self.balls.sums(offsets**2)) / (2 * radii)])
+        curvature = np.zeros(self.n)
+        curvature[variables] = spread(z[-radii.size :] / radii)
+        if self.size <= _DENSE_SIZE:
+            normals = np.zeros((radii.size, self.n))
+            normals[spread(np.arange(radii.size)), variables] = offsets / spread(radii)
+            return np.vstack([dense(A), normals]), slacks, curvature
+        normals = sp.csr_array((offsets / spread(radii), variables, starts), (radii.size, self.n))
+        return sp.vstack([sp.csr_array(A), normals], format="csr"), slacks, curvature
+
+    def value(self, z: Array) -> Array:
+        """Return G(z)."""
+        z = self.units.variables * z
+        G = self.force(self._inside(z))
+        if self.size > self.n:
+            A, slacks, _ = self._constraints(z)
+            G = np.concatenate([G + times(A.T if self.balls else self.rows.transposed, z[self.n :]), slacks])
+        return G / self.units.equations
+
+    def jacobian(self, z: Array) -> Matrix:
+        """Return G′(z), dense or sparse as suits its size and fill."""
+        if self.affine:
+            return self.matrix
+        z = self.units.variables * z
+        J = self.derivative(self._inside(z))
+        A, _, curvature = self._constraints(z)
+        return self._assemble(J if curvature is None else add_diagonal(J, curvature), A)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """The constant Jacobian of an affine problem."""
+        return self._assemble(self.derivative(np.empty(0)), self.rows.A)
+
+    def _assemble(self, J: Matrix, A: Matrix) -> Matrix:
+        n = self.n
+        variables, equations = self.units
+        if self.size > _DENSE_SIZE and _entries(J) + 2 * _entries(A) < _SPARSE_FILL * self.size**2:
+            whole = sp.csr_array(J)
+            if self.size > n:  # blocks of one format are stacked without a conversion
+                A = sp.csr_array(A)
+                corner = sp.csr_array((self.size - n,) * 2)
+                whole = sp.block_array([[whole, A.T.tocsr()], [-A, corner]], format="csr")
+            entries = whole.data * variables[whole.indices] / np.repeat(equations, np.diff(whole.indptr))
+            return sp.csr_array((entries, whole.indices, whole.indptr), whole.shape)
+        matrix = np.empty((self.size, self.size))
+        np.multiply(dense(J), variables[:n], out=matrix[:n, :n])
+        if self.size > n:
+            matrix[:n, n:] = dense(A).T * variables[n:]
+            matrix[n:, :n] = dense(A) * -variables[:n]
+            matrix[n:, n:] = 0.0
+        matrix *= 1 / equations[:, None]
+        return matrix
+
+    def natural(self, z: Array, G: Array) -> Array:
+        """Return the natural residual z − P(z − G), which is zero just at the solutions."""
+        residual = np.minimum(np.maximum(G, z - self.upper), z - self.lower)
+        if self.cones:
+            residual[self.cones.variables] = self.cones.natural(z, G)[0]
+        return residual
+
+    def at_rounding(self, z: Array, G: Array) -> bool:
+        """Tell whether the residual is down to the noise in G, so that there is nothing left to gain."""
+        return norm(self.natural(z, G)) <= 100 * max(EPS, self.operator.precision) * norm(z)
+
+    # The rest is for a polyhedron.
+
+    def violation(self, z: Array, G: Array) -> Array:
+        """Return |Gᵢ|, or 0 where zᵢ is on the bound that Gᵢ pushes it against."""
+        return np.where(np.where(G > 0, z <= self.lower, z >= self.upper), 0.0, np.abs(G))
+
+    def terms(self, z: Array, *sizes: Array) -> Array:
+        """Return |G′(z)|·s for each vector s of sizes, as the rows of an array."""
+        n = self.n
+        variables, equations = self.units
+        columns = (np.array(sizes) * variables).T
+        found = absolute_times(self.derivative(self._inside(variables * z)), columns[:n])
+        if self.size > n:
+            A = self.rows.magnitudes
+            found = np.vstack([found + A.T @ columns[n:], A @ columns[:n]])
+        return found.T / equations
+
+    def lengths(self, z: Array, sizes: Array) -> Array:
+        """Return for each unknown the length over which G′ changes, up to its size and the width of its bounds.
+
+        A length is shortened while a step of ``PROBE`` times it accounts for a large gap between F and its tangent.
+        """
+        lengths = np.minimum(sizes, self.upper - self.lower)
+        if self.affine:
+            return lengths
+        scale = self.units.variables[: self.n]
+        x = self._inside(self.units.variables * z)
+        box = self.operator.geometry
+        value = self.force(x)
+        J = self.derivative(x)
+        noise = ROUNDING * (np.abs(value) + absolute_times(J, np.abs(x)))
+        own = lengths[: self.n]
+        for _ in range(_LENGTH_ROUNDS):
+            step = PROBE * scale * own * fixed_direction(self.n, 0)
+            has_room = np.where(step > 0, box.upper - x, x - box.lower) > 2 * np.abs(step)
+            moved = box.clip(np.where(has_room, x + step, x - step))
+            step = moved - x
+            is_long = step != 0
+            with suppress(NonFiniteError):
+                gap = np.abs(self.operator.value(moved, self.work) - value - times(J, step)) - noise
+                change = np.maximum(absolute_times(J, np.abs(step)), _TINY)
+                is_long = column_peaks(J, np.maximum(gap, 0.0) / change / change) * np.abs(step) > 1 / 2
+            if not is_long.any():
+                return lengths
+            own[is_long] *= PROBE
+        own[is_long] = 0.0
+        return lengths
+
+    def backward_errors(self, z: Array, G: Array, typical: Any = 0.0, tol: float = np.inf) -> Array:
+        """Return each equation's violation beyond its rounding error, as a share of its terms.
+
+        This is Oettli and Prager's componentwise measure, with the normwise allowance of Arioli, Demmel and Duff::
+
+            ηᵢ = max(0, violationᵢ − ROUNDING·Σⱼ |∂Gᵢ/∂zⱼ|·(|zⱼ| + typicalⱼ)) / Σⱼ |∂Gᵢ/∂zⱼ|·sⱼ
+
+        sⱼ is the distance of zⱼ from the point of its bounds nearest zero, but at most its length. Lengths take values
+        of F and can only raise η, so they are left out once η exceeds ``tol``.
+        """
+        sizes = np.abs(z - self.clip(np.zeros(self.size)))
+        noise = ROUNDING * (typical + np.zeros(self.size))
+        violation = self._unresolved(z, G, noise)
+
+        def errors(lengths: Array) -> Array:
+            terms, rounding = self.terms(z, np.minimum(sizes, lengths), ROUNDING * abs(z) + np.minimum(noise, lengths))
+            excess = np.maximum(violation - rounding, 0.0)
+            return np.nan_to_num(excess / np.maximum(terms, excess + np.finfo(float).tiny), nan=np.inf)
+
+        found = errors(self.upper - self.lower)
+        return found if self.affine or found.max() > tol else errors(self.lengths(z, np.maximum(sizes, noise)))
+
+    def _unresolved(self, z: Array, G: Array, noise: Array) -> Array:
+        """Return the violations, where an unknown within its noise of the bound that G pushes it to counts as on it.
+
+        Its root is then nearer still, like that of log x + 1000, unless G grows towards the bound as at a pole. The
+        other equations answer for the move that remains.
+        """
+        violation = self.violation(z, G)
+        distance = np.where(G > 0, z - self.lower, self.upper - z)
+        is_near = (violation > 0) & (distance <= noise)
+        if not is_near.any():
+            return violation
+        variables, equations = self.units
+        diagonal = np.zeros(self.size)
+        diagonal[: self.n] = self.derivative(self._inside(variables * z)).diagonal()
+        is_near &= diagonal >= 0
+        move = np.where(is_near, distance, 0.0)
+        return np.where(is_near, 0.0, violation + self.terms(z, move)[0])
+
+
+def _entries(matrix: Matrix) -> int:
+    return matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix))
