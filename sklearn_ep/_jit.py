@@ -6,6 +6,7 @@ Both forms take the same steps in the same order, so a result does not depend on
 import hashlib
 import math
 import os
+import pickle
 import re
 import sys
 import threading
@@ -20,6 +21,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload, register_jitable
 
@@ -35,6 +37,7 @@ _FITS_ONCE_STARTED = 3  # or this many, once the process has paid for starting t
 SHORT_SUM = 16  # terms, up to which vector instructions gain nothing
 _LONG_WAIT = 2.0  # seconds of compilation, after which a user at a terminal is told of it
 
+_CACHE_ERRORS = OSError, EOFError, pickle.UnpicklingError
 _COMPILED_IN: dict[int, str] = {}
 _DISABLED = numba.config.DISABLE_JIT  # the user has asked for plain Python, to debug or to measure coverage
 
@@ -125,6 +128,19 @@ def _constructor(kind: StructType) -> Callable[..., Any]:
     return guarded(_filled.compile(constructor_signature(kind)))
 
 
+class _OptionalCache(FunctionCache):
+    """numba's cache, which a full disk, a quota or a damaged file only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(*_CACHE_ERRORS):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(*_CACHE_ERRORS):
+            super().save_overload(*arguments)
+
+
 class Kernel(CPUDispatcher):
     """A function that compiled code calls directly, and that Python calls in whichever form is quicker."""
 
@@ -134,6 +150,9 @@ class Kernel(CPUDispatcher):
     _last_fit = -1  # the last of which was this
     _pays: bool | None = None  # whether compiling it pays; None until the cache has been looked at
     _call_compiled = guarded(CPUDispatcher.__call__)
+
+    def enable_caching(self) -> None:
+        self._cache = _OptionalCache(self.py_func)
 
     def _is_cached(self) -> bool:
         index = getattr(getattr(self._cache, "_cache_file", None), "_index_path", None)

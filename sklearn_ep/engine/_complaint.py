@@ -6,6 +6,7 @@ from .._errors import NonFiniteError
 from .._inputs import Array
 from ..problems.interfaces._form import Form
 from ..problems.interfaces._oracle import new_work
+from ..verify._certificate import EMPTY
 from ..verify._equations import Equations
 from ..verify._own_units import COLLAPSES
 from ._driver import UNJUDGED, Driver
@@ -53,6 +54,10 @@ def complaint(method: str, stop: Stop, driver: Driver, other: str) -> str:
     advice = ["", _ADVICE[stop.status].format(other=other)]
     with suppress(*UNJUDGED):
         advice[0] = form.explain(best.x, best.prices)
+        if stop.reason == EMPTY:
+            advice = [form.conflict()]
+        elif stop.status == "infeasible" and (proof := driver.judge.certificate):
+            advice[0] = form.explain_direction(proof.direction, proof.gains)
     if driver.judge.is_single:
         advice.insert(1, _SINGLE)
     if driver.cause == COLLAPSES or (form.geometry.separable and _undefined_at_zero(form, best.x)):

@@ -16,6 +16,7 @@ from ..problems.interfaces._form import Form, VIForm
 from ..problems.interfaces._oracle import PROGRAMS, new_work
 from ..problems.interfaces._units import Units
 from ..sets._rows import SMALL_DIM
+from ..verify._certificate import EMPTY
 from ..verify._judge import GAINS, Judge, Verdict
 from ..verify._own_units import COARSE
 from ..verify._priced_judge import DIVERGED, PricedJudge, suits_prices
@@ -72,7 +73,7 @@ def stop_after(error: Exception, settings: Settings) -> Stop:
     if isinstance(error, TooCostly):
         return Stop("stalled", f"{error}, where NewtonKrylov would need none")
     status = "diverged" if isinstance(error, NonFiniteError) else "stalled"
-    return Stop("infeasible" if isinstance(error, EmptySetError) else status, str(error).rstrip("."))
+    return Stop("infeasible", EMPTY) if isinstance(error, EmptySetError) else Stop(status, str(error).rstrip("."))
 
 
 class Driver:
@@ -135,7 +136,7 @@ class Driver:
         """Return the status "infeasible" if a certificate is found, and else the stop that is given."""
         with suppress(*UNJUDGED), time_limit(self.time_left()):
             if not self.spent() and (proof := self.judge.certificate):
-                return Stop("infeasible", proof)
+                return Stop("infeasible", proof.reason)
         return stop
 
     def warm_up(self, warm: WarmStart) -> None:
@@ -324,7 +325,7 @@ class Driver:
             self.best = verdict
             raise Stop("converged")
         if verdict.cause == DIVERGED and (proof := self.judge.certificate):
-            raise Stop("infeasible", proof)
+            raise Stop("infeasible", proof.reason)
         if verdict.cause in (GAINS, COARSE) or (verdict.cause and self.can_recover and self.judge.has_faded(verdict)):
             raise Stop("stalled", "it came to rest at a point that fails the test")
 
@@ -374,22 +375,25 @@ class Driver:
         rows = self.form.geometry.rows()
         return self.judge(self.origin, prices=np.zeros(rows.b.size) if rows else None)
 
-    def finish(self, converged: bool) -> Verdict:
-        """Return the best point, moved into the set if it failed, with the problem's own residual if that is cheap."""
+    def finish(self, stop: Stop) -> Stop:
+        """Move the best point into the set if it failed, and give it the problem's own residual if that is cheap."""
         best = self.result()
         geometry = self.form.geometry
+        converged = stop.status == "converged"
         if self.judge.uses_natural_residual:
-            return best
-        with suppress(*UNJUDGED):
+            return stop
+        try:
             if not converged:
                 self.is_projected = False
                 self.best = best = best._replace(x=geometry.projector()(best.x))
                 self.is_projected = True
-            if not converged or geometry.quick or geometry.dim <= SMALL_DIM:
+            if not converged or geometry.quick or geometry.dim + np.size(best.prices) <= SMALL_DIM:
                 self.best = best = best._replace(residual=self.form.measure(best.x, self.judge.work))
                 if converged or not self.n_iter:
                     self.history.confirm(self.n_iter, best.residual, self.elapsed(), self.work)
-        return best
+        except UNJUDGED as error:
+            return stop_after(error, self.settings) if isinstance(error, EmptySetError) else stop
+        return stop
 
     def result(self) -> Verdict:
         """Return the best point, which is the start if no iterate could be judged."""

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import NonFiniteError
+from .._errors import NonFiniteError, ProgramError
 from .._inputs import Array
-from ..linalg._budget import BRIEF, OutOfTime, time_limit
+from .._jit import clock
+from ..linalg._budget import BRIEF, OutOfTime, TooCostly, time_limit
 from ..problems._base import Problem, form_of, token_of
 from ..problems.interfaces._form import Form
 from ..problems.interfaces._oracle import CALLS
 from ._complaint import complaint
-from ._driver import Driver, Settings, WarmStart
+from ._driver import Driver, Settings, WarmStart, stop_after
 from ._history import History
 from ._needs import require
 from ._outcome import Outcome, results
@@ -51,6 +52,7 @@ def fit_one(solver: Any, problem: Problem, settings: Settings, previous: WarmSta
     form = form_of(problem)
     with time_limit(settings.max_time * (1 + _OVERTIME) + BRIEF):
         x0 = None
+        began = clock()
         try:
             x0 = start_of(solver, form, previous)
             driver = Driver(form, settings, x0)
@@ -60,8 +62,11 @@ def fit_one(solver: Any, problem: Problem, settings: Settings, previous: WarmSta
             check_solver(solver, form)
             driver.probe(may_move=solver.x0 is None or solver._is_anchored())
             return _report(solver, driver, _run(solver, driver))
-        except OutOfTime:
-            return _unstarted(type(solver).__name__, problem, np.zeros(form.dim) if x0 is None else x0, settings)
+        except (OutOfTime, ProgramError, TooCostly) as error:
+            x0 = np.zeros(form.dim) if x0 is None else x0
+            return _unstarted(
+                type(solver).__name__, problem, x0, settings, stop_after(error, settings), clock() - began
+            )
 
 
 def _run(solver: Any, driver: Driver) -> Stop:
@@ -72,10 +77,14 @@ def _run(solver: Any, driver: Driver) -> Stop:
 
         driver.bar = tqdm(total=driver.settings.max_iter, desc=type(solver).__name__)
     try:
-        stop = _solve_from_replies(solver, driver)
+        try:
+            stop = _solve_from_replies(solver, driver)
+        except (OutOfTime, ProgramError, TooCostly) as error:  # a method met it while it chose its start
+            stop = stop_after(error, driver.settings)
         if stop.status not in ("converged", "callback") and not solver._is_anchored():
             driver.consider_start()
-        best = driver.finish(stop.status == "converged")
+        stop = driver.finish(stop)
+        best = driver.result()
         if driver.bar is not None:
             driver.bar.total = driver.n_iter
             driver.bar.set_postfix_str(f"residual={best.residual:.2e}, {stop.status}", refresh=False)
@@ -126,12 +135,13 @@ def _report(solver: Any, driver: Driver, stop: Stop) -> Fitted:
     return fitted | results(outcome, driver.history.columns()), outcome, warning
 
 
-def _unstarted(name: str, problem: Problem, x0: Array, settings: Settings) -> Fitted:
-    """Return the results of a fit that ran out of time before its first iteration."""
-    x = form_of(problem).geometry.clip(x0)
-    outcome = Outcome(token_of(problem), x, "max_time", np.inf, np.inf, settings.tol, 0, 0, 0, settings.max_time)
+def _unstarted(name: str, problem: Problem, x0: Array, settings: Settings, stop: Stop, seconds: float) -> Fitted:
+    """Return the results of a fit that failed before its first iteration."""
+    form = form_of(problem)
+    x = form.geometry.clip(x0)
+    outcome = Outcome(token_of(problem), x, stop.status, np.inf, np.inf, settings.tol, 0, 0, 0, seconds)
     message = (
-        f"{name} did not converge (max_time): max_time={settings.max_time:g} s passed before its start was projected "
-        "onto the set, so solution_ is only within the bounds. Raise max_time."
+        f"{name} did not converge ({stop.status}) before its start was projected onto the set: {stop.reason}. "
+        f"solution_ is only within the bounds.{' Raise max_time.' if stop.status == 'max_time' else ''}"
     )
     return results(outcome, History().columns()), outcome, message

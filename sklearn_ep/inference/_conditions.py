@@ -3,23 +3,25 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._inputs import Array, Matrix
 from ..engine._base import BaseSolver
-from ..linalg._basics import EPS, dense, scale_rows
+from ..kkt._system import KKT
+from ..linalg._basics import EPS
 from ..linalg._memory import require_fit
 from ..problems._base import Problem, form_of
 from ..problems.differences._differences import QUOTIENT_NOISE, central_jacobian
 from ..problems.interfaces._form import PROGRAM_ACCURACY, VIForm
 from ..problems.interfaces._oracle import new_work
+from ..problems.interfaces._units import Units
 from ..sets._prices import prices_of_rows
 from ..sets._rows import Rows
 from ._solving import FAILURES, solved
-from .derivative._conditions import Conditions
+from .derivative._conditions import Conditions, KKTConditions
 
 _CENTRAL_SIZE = 500  # variables, up to which a missing Jacobian is worth twice the values for twice the digits
 _ASIDE = 1e-3  # a relative move of a parameter that single precision resolves
@@ -56,7 +58,7 @@ class ProblemConditions(Conditions):
         """Return the conditions of a problem at nearby parameters, in the same unknowns and units."""
 
 
-class _OnPolyhedron(ProblemConditions):
+class _OnPolyhedron(KKTConditions, ProblemConditions):
     """G(x, ν) = (F(x) + Aᵀν, b − Ax), with the rows in the user's units, which move smoothly with θ."""
 
     def __init__(self, problem: Problem, solver: BaseSolver, form: VIForm, rows: Rows, rough: bool) -> None:
@@ -65,39 +67,18 @@ class _OnPolyhedron(ProblemConditions):
         self.rows = rows
         self._rough = rough
         operator = form.operator
-        self.lower = rows.lower
-        self.upper = rows.upper
-        self.precision = operator.precision
-        if rows.b.size:
-            self.lower = np.concatenate([rows.lower, np.where(rows.equal, -np.inf, 0.0)])
-            self.upper = np.concatenate([rows.upper, np.full(rows.b.size, np.inf)])
-        self.is_price = np.arange(self.lower.size) >= self.dim
-        self._central = not rough and self.dim <= _CENTRAL_SIZE
         if not operator.has_jacobian:
-            self.cutoff = QUOTIENT_NOISE * self.precision ** (2 / 3 if self._central else 1 / 2)
-
-    def value(self, z: Array) -> Array:
-        x = z[: self.dim]
-        rows = self.rows
-        force = self.form.operator.evaluate(x)
-        if not rows.b.size:
-            return force
-        return np.concatenate([force + (rows.lengths * z[self.dim :]) @ rows.A, rows.lengths * (rows.b - rows.A @ x)])
-
-    def jacobian(self, z: Array) -> Matrix:
-        x = z[: self.dim]
-        operator = self.form.operator
-        rows = self.rows
-        if operator.has_jacobian or not self._central:
-            J = operator.jacobian(x, operator.evaluate(x), new_work())
-        else:
-            J = central_jacobian(operator.evaluate, x, rows.lower, rows.upper, self.precision)
-        if not rows.b.size:
-            return J
-        A = scale_rows(rows.A, rows.lengths)
-        if sp.issparse(J):
-            return sp.block_array([[J, sp.csr_array(A).T], [-sp.csr_array(A), None]], format="csr")
-        return np.block([[J, dense(A).T], [-dense(A), np.zeros((rows.b.size, rows.b.size))]])
+            is_central = not rough and self.dim <= _CENTRAL_SIZE
+            precision = operator.precision
+            self.cutoff = QUOTIENT_NOISE * precision ** (2 / 3 if is_central else 1 / 2)
+            if is_central:
+                derivative = partial(central_jacobian, operator.evaluate, lower=rows.lower, upper=rows.upper)
+                operator = operator._replace(derivative=partial(derivative, precision=precision))
+        system = KKT(operator, new_work())
+        if rows.b.size:
+            scales = np.concatenate([np.ones(self.dim), rows.lengths])
+            system = system.scaled(Units(scales, 1 / scales))
+        self._bind(system)
 
     def lifted(self, x: Array, multipliers: Any) -> Array:
         rows = self.rows

@@ -161,10 +161,20 @@ class KKT:
         """The constant Jacobian of an affine problem."""
         return self._assemble(self.derivative(np.empty(0)), self.rows.A)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether that matrix is stored sparsely."""
+        return self._is_sparse(self.derivative(np.empty(0)), self.rows.A)
+
+    def _is_sparse(self, J: Matrix, A: Matrix) -> bool:
+        room = _SPARSE_FILL * self.size**2 - 2 * _entries(A)
+        # The first rows of a full matrix settle it.
+        return self.size > _DENSE_SIZE and (sp.issparse(J) or _entries(J[: self.n // 4]) < room) and _entries(J) < room
+
     def _assemble(self, J: Matrix, A: Matrix) -> Matrix:
         n = self.n
         variables, equations = self.units
-        if self.size > _DENSE_SIZE and _entries(J) + 2 * _entries(A) < _SPARSE_FILL * self.size**2:
+        if self._is_sparse(J, A):
             whole = sp.csr_array(J)
             if self.size > n:  # blocks of one format are stacked without a conversion
                 A = sp.csr_array(A)
@@ -210,11 +220,11 @@ class KKT:
         return found.T / equations
 
     def lengths(self, z: Array, sizes: Array) -> Array:
-        """Return for each unknown the length over which G′ changes, up to its size and the width of its bounds.
+        """Return for each unknown the length over which G′ changes, up to its size.
 
         A length is shortened while a step of ``PROBE`` times it accounts for a large gap between F and its tangent.
         """
-        lengths = np.minimum(sizes, self.upper - self.lower)
+        lengths = sizes.copy()
         if self.affine:
             return lengths
         scale = self.units.variables[: self.n]
@@ -225,7 +235,7 @@ class KKT:
         noise = ROUNDING * (np.abs(value) + absolute_times(J, np.abs(x)))
         own = lengths[: self.n]
         for _ in range(_LENGTH_ROUNDS):
-            step = PROBE * scale * own * fixed_direction(self.n, 0)
+            step = PROBE * np.minimum(scale * own, box.upper - box.lower) * fixed_direction(self.n, 0)
             has_room = np.where(step > 0, box.upper - x, x - box.lower) > 2 * np.abs(step)
             moved = box.clip(np.where(has_room, x + step, x - step))
             step = moved - x
@@ -254,12 +264,12 @@ class KKT:
         noise = ROUNDING * (typical + np.zeros(self.size))
         violation = self._unresolved(z, G, noise)
 
-        def errors(lengths: Array) -> Array:
+        def errors(lengths: Array | float) -> Array:
             terms, rounding = self.terms(z, np.minimum(sizes, lengths), ROUNDING * abs(z) + np.minimum(noise, lengths))
             excess = np.maximum(violation - rounding, 0.0)
             return np.nan_to_num(excess / np.maximum(terms, excess + np.finfo(float).tiny), nan=np.inf)
 
-        found = errors(self.upper - self.lower)
+        found = errors(np.inf)
         return found if self.affine or found.max() > tol else errors(self.lengths(z, np.maximum(sizes, noise)))
 
     def _unresolved(self, z: Array, G: Array, noise: Array) -> Array:

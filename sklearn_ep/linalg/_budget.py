@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 from .._jit import clock
-from ._memory import memory
+from ._memory import memory, memory_in_words
 
 Result = TypeVar("Result")
 
@@ -16,6 +16,7 @@ DENSE_RATE = 3e10  # operations a second on one ordinary core, in LAPACK. It onl
 SPARSE_RATE = 4e9  # the same in SuperLU
 # A job that should take less than this many seconds is simply run, and Ctrl-C waits for it.
 BRIEF = 0.5
+ESTIMATE_ERROR = 2.0  # the factor by which a processor may beat those rates
 _POLL_SECONDS = 0.05
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=float("inf"))
@@ -59,11 +60,9 @@ def check_time() -> None:
 def require_affordable(seconds: float, size_in_bytes: float) -> None:
     """Refuse a factorisation that would take over half the memory, or outlast the time limit."""
     if size_in_bytes > memory() / 2:
-        raise TooCostly(
-            f"a factorisation would need {1e-9 * size_in_bytes:,.1f} GB or more, of {1e-9 * memory():.0f} GB of memory"
-        )
-    if seconds > max(BRIEF, time_left()):
-        raise TooCostly(f"a factorisation would take {seconds:,.0f} s or more, which max_time does not leave")
+        raise TooCostly(f"a factorisation would need {1e-9 * size_in_bytes:,.1f} GB or more, of {memory_in_words()}")
+    if seconds > ESTIMATE_ERROR * max(BRIEF, time_left()):
+        raise TooCostly(f"a factorisation would take about {seconds:,.0f} s, which max_time does not leave")
 
 
 class Computed(Generic[Result]):

@@ -1,6 +1,6 @@
 """The linear systems of Newton's method: (J + diag(d)) v = r, for one J and many d."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,15 +9,17 @@ from scipy.linalg import lapack
 from .._inputs import Array, Matrix
 from .._jit import plain
 from ._basics import add_diagonal, dense, largest_by_row, norm, times
-from ._budget import dense_job
+from ._budget import TooCostly, dense_job
 from ._memory import fits
 from ._saddle import Saddle, leading_diagonal
-from ._sparse_lu import ALWAYS_CHEAP, SparseLU
+from ._sparse_lu import SparseLU
 from ._thin_lu import ThinLU
 
 Solve = Callable[[Array], Array]
 
 _REGULARISATION = 1e-11  # of each row's size: it covers singular Jacobians and redundant equalities
+# The regularisation and whether to pivot. Without pivoting the factors err by about ε over the regularisation.
+_SPARSE_ATTEMPTS = (_REGULARISATION, False), (1e-8, False), (_REGULARISATION, True)
 _DENSE_ROW = 20  # a row and column with this many times √n entries go to the border
 _STRUCTURED_SIZE = 200  # a smaller dense matrix is not worth searching for structure
 # By whether the factors are rough: the rounds of refinement, the error that ends them, and the one that is accepted.
@@ -44,9 +46,10 @@ def _levelled_lu(matrix: Array) -> Solve:
 class Shifted:
     """Factorises J + diag(d) by the cheapest route that its structure allows, and checks each answer.
 
-    The cheap route splits off a core, which is diagonal, sparse or a :class:`Saddle`, and solves for the
-    dense border by its Schur complement. If an answer is poor, a surer route takes over for good.
-    It raises ``TooCostly`` in place of a factorisation that cannot be afforded.
+    The cheap route splits off a core, which is diagonal, sparse or a :class:`Saddle`, and solves for the dense border
+    by its Schur complement. If an answer is poor, a dense J takes a surer route for good. A sparse J takes the next of
+    ``_SPARSE_ATTEMPTS`` for this d alone, and keeps the best answer if none is good or pivoting cannot be afforded.
+    It raises ``TooCostly`` if the first factorisation cannot be afforded.
     """
 
     def __init__(self, J: Matrix) -> None:
@@ -58,14 +61,13 @@ class Shifted:
         core = np.zeros(size, bool)
         if sp.issparse(J):
             core = np.diff(J.indptr) + np.bincount(J.indices, minlength=size) <= _DENSE_ROW * np.sqrt(size)
-            if not fits(size, int((~core).sum()), 8):
+            if not (core.any() and fits(size, int((~core).sum()), 8)):
                 core[:] = True
         elif size > _STRUCTURED_SIZE and (count := leading_diagonal(J)) > size / 4:
             self.saddle = Saddle.of(J, count)
             core[: count + (self.saddle.k if self.saddle else 0)] = True
-        self.quick = bool(core.any())
-        self.pivoting = False
-        self._plan: SparseLU | None = None
+        self.quick = bool(core.any())  # there is a core
+        self._plans: dict[bool, SparseLU] = {}
         self._thin: ThinLU | None = None
         self._split(core)
 
@@ -86,12 +88,7 @@ class Shifted:
 
     def _distrust(self) -> None:
         if self.saddle is None:
-            # Pivots from a dense row would fill the factors, so a large core is tried with its own first.
-            self.quick = (
-                sp.issparse(self.J) and self.core.size > ALWAYS_CHEAP and self.border.size > 0 and not self.pivoting
-            )
-            self.pivoting = True
-            self._plan = None
+            self.quick = False
         elif self.saddle.rough:
             self.saddle.level += 1
         else:
@@ -101,39 +98,72 @@ class Shifted:
     def factor(self, d: Array) -> Callable[..., Array]:
         """Return ``solve(r, check=True)`` for J + diag(d), slightly regularised. It gives NaN if that is singular."""
         d = d + self.floor
-        solve = self._solver(d)
+        solvers = self._sparse_solvers(d) if sp.issparse(self.J) else self._dense_solvers(d)
+        solve = next(solvers)
 
         def checked(r: Array, check: bool = True) -> Array:
             nonlocal solve
-            while True:
-                v = solve(r)
-                if not (self.quick and check) or self._refine(solve, d, r, v):
-                    return v
-                self._distrust()
-                solve = self._solver(d)
+            v = solve(r)
+            if not (check and self.quick):
+                return v
+            least = self._refine(solve, d, r, v)
+            while not least <= _REFINEMENT[self._is_rough][2] and (other := next(solvers, None)) is not None:
+                answer = other(r)
+                error = self._refine(other, d, r, answer) if self.quick else 0.0
+                if not (error >= least and sp.issparse(self.J)):
+                    solve, v, least = other, answer, error
+            return v
 
         return checked
 
-    def _refine(self, solve: Solve, d: Array, r: Array, v: Array) -> bool:
-        """Improve v in place, and tell whether it is good enough."""
-        weights = 1 / (1 + np.abs(d))
-        rough = self.saddle is not None and self.saddle.rough
-        rounds, enough, acceptable = _REFINEMENT[rough]
-        for _ in range(rounds):
-            miss = r - times(self.saddle or self.J, v) - d * v
-            error = norm(weights * miss) / (norm(weights * r) or 1.0)
-            if error <= enough:
-                return True
-            v += solve(miss)
-        return error <= acceptable
+    @property
+    def _is_rough(self) -> bool:
+        return self.saddle is not None and self.saddle.rough
 
-    def _solver(self, d: Array) -> Solve:
-        if not self.quick:
-            return self._sparse_solver(self.J, d) if sp.issparse(self.J) else _levelled_lu(add_diagonal(self.J, d))
-        inner = self._core_solver(d)
-        if inner is None:
+    def _refine(self, solve: Solve, d: Array, r: Array, v: Array) -> float:
+        """Improve v in place by iterative refinement, and return its relative residual."""
+        weights = 1 / (1 + np.abs(d))
+        rounds, enough, _ = _REFINEMENT[self._is_rough]
+        for _ in range(rounds):
+            residual = r - times(self.saddle or self.J, v) - d * v
+            error = norm(weights * residual) / (norm(weights * r) or 1.0)
+            if error <= enough:
+                break
+            v += solve(residual)
+        return np.inf if np.isnan(error) else error
+
+    def _dense_solvers(self, d: Array) -> Iterator[Solve]:
+        while self.quick:
+            if (inner := self.saddle.factor(d) if self.saddle else self._diagonal_solver(d)) is not None:
+                yield self._bordered(inner, d)
             self._distrust()
-            return self._solver(d)
+        yield _levelled_lu(add_diagonal(self.J, d))
+
+    def _diagonal_solver(self, d: Array) -> Solve:
+        pivots = self.inner.diagonal() + d[self.core]
+        return lambda r: (r.T / pivots).T
+
+    def _sparse_solvers(self, d: Array) -> Iterator[Solve]:
+        for regularisation, pivoting in _SPARSE_ATTEMPTS:
+            shifted = d + (regularisation / _REGULARISATION - 1) * self.floor
+            try:
+                yield self._bordered(self._sparse_solver(shifted[self.core], pivoting), shifted)
+            except TooCostly:
+                if not pivoting:
+                    raise
+
+    def _sparse_solver(self, d: Array, pivoting: bool) -> Solve:
+        if pivoting not in self._plans:
+            self._plans[pivoting] = plan = SparseLU(self.inner, pivoting)
+            if plan.is_thin and plan.order is not None:
+                self._thin = ThinLU(self.inner, plan.order)
+        if self._thin is not None and not pivoting:
+            return self._thin.factor(d)
+        factors = self._plans[pivoting].factor(add_diagonal(self.inner, d))
+        return _failed if factors is None else factors.solve
+
+    def _bordered(self, inner: Solve, d: Array) -> Solve:
+        """Return the solver for the whole, given that for the core."""
         if not self.border.size:
             return inner
         solved = np.apply_along_axis(inner, 0, self.right) if self.saddle else inner(self.right)
@@ -146,20 +176,3 @@ class Shifted:
             return v
 
         return solve
-
-    def _sparse_solver(self, J: Matrix, d: Array) -> Solve:
-        if self._plan is None:
-            self._plan = SparseLU(J, self.pivoting)
-            self._thin = ThinLU(J, self._plan.order) if self._plan.is_thin and self._plan.order is not None else None
-        if self._thin is not None:
-            return self._thin.factor(d)
-        factors = self._plan.factor(add_diagonal(J, d))
-        return _failed if factors is None else factors.solve
-
-    def _core_solver(self, d: Array) -> Solve | None:
-        if self.saddle is not None:
-            return self.saddle.factor(d)
-        if sp.issparse(self.inner):
-            return self._sparse_solver(self.inner, d[self.core])
-        pivots = self.inner.diagonal() + d[self.core]
-        return lambda r: (r.T / pivots).T

@@ -1,5 +1,6 @@
 """Sparse LU factorisations, none of which starts before its cost is known."""
 
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spl
 
 from .._inputs import Array, Matrix
-from ._budget import BRIEF, SPARSE_RATE, Computed, TooCostly, check_time, require_affordable, time_left
+from ._budget import BRIEF, ESTIMATE_ERROR, SPARSE_RATE, Computed, TooCostly, check_time, require_affordable, time_left
 from ._memory import memory
 from ._ordering import Elimination, dense_elimination, minimum_degree
 
@@ -17,6 +18,8 @@ _BYTES_PER_ENTRY = 24  # SuperLU grows its arrays by half and copies them
 _SECONDS_PER_ENTRY = 2e-8  # its bookkeeping, which outweighs the arithmetic on a thin matrix
 _MOST_ENTRIES = 2**31  # its indices have 32 bits
 _PRODUCT_GROWTH = 50  # AᵀA is not formed if it may have this many times the entries of A
+_PATTERNS = 8
+_ANALYSED: dict[tuple[Any, ...], Elimination] = {}
 _COLUMNS_AT_ONCE = 32  # right-hand sides between two looks at the clock
 # No pivoting, since a monotone matrix needs none in theory. Narrow panels suit the thin factors of a symmetric order.
 _ON_THE_DIAGONAL: dict[str, Any] = dict(diag_pivot_thresh=0.0, relax=4, panel_size=4, options={"SymmetricMode": True})
@@ -63,6 +66,19 @@ def _with_any_pivots(pattern: Matrix, most_flops: float) -> Elimination:
     return minimum_degree(sp.csr_array(marks.T @ marks), most_flops)._replace(order=None)
 
 
+def _analysed(pattern: Matrix, pivoting: bool, most_flops: float) -> Elimination:
+    """Return the order and the cost. Those of the last few patterns are kept, for later steps and later fits."""
+    key = pivoting, pattern.format, blake2b(pattern.indptr.tobytes() + pattern.indices.tobytes()).digest()
+    found = _ANALYSED.get(key)
+    if found is None:
+        found = (_with_any_pivots if pivoting else minimum_degree)(pattern, most_flops)
+        if found.flops <= most_flops:  # or else it was cut short
+            for old in list(_ANALYSED)[: 1 - _PATTERNS]:
+                _ANALYSED.pop(old, None)
+            _ANALYSED[key] = found
+    return found
+
+
 class SparseLU:
     """Factorises the matrices that have one pattern, apart from their diagonals.
 
@@ -77,8 +93,8 @@ class SparseLU:
         if pattern.shape[0] <= ALWAYS_CHEAP:
             return
         in_memory = dense_elimination(np.sqrt(min(memory() / 2 / _BYTES_PER_ENTRY, _MOST_ENTRIES))).flops
-        limit = min(most_flops, in_memory, SPARSE_RATE * max(time_left(), BRIEF))
-        flops, entries, self.order = (_with_any_pivots if pivoting else minimum_degree)(pattern, limit)
+        limit = min(most_flops, in_memory, ESTIMATE_ERROR * SPARSE_RATE * max(time_left(), BRIEF))
+        flops, entries, self.order = _analysed(pattern, pivoting, limit)
         self.seconds = flops / SPARSE_RATE + _SECONDS_PER_ENTRY * entries
         self.is_thin = not pivoting and flops <= _THIN * entries and self.seconds < BRIEF
         require_affordable(self.seconds, _BYTES_PER_ENTRY * entries)

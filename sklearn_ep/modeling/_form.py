@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ProgramError
+from .._errors import NonFiniteError, ProgramError
 from .._inputs import Array
 from ..linalg._basics import EPS
 from ..linalg._budget import OutOfTime
@@ -107,14 +107,22 @@ class ModelForm(VIForm):
         instance = self.instance
         system = self.instance.system
         row_prices = self._row_prices(x, prices)
-        misses = np.abs(instance.misses(x, row_prices))
+        try:
+            misses = np.abs(instance.misses(x, row_prices))
+        except NonFiniteError:
+            return f"At that point, {system.equation(int(np.argmin(np.isfinite(instance.operator(x)))))} is not finite."
         slot = int(np.argmax(misses))
-        if not np.isfinite(misses[slot]):
-            return f"At that point, {system.equation(slot)} is not finite."
         words = f"Furthest from holding is {system.equation(slot)}, by {misses[slot]:.3g}."
         if (found := better_reply(instance, x, lambda _: row_prices)) is not None:
             words += f" Also, {system.statement.who(found[0])} can gain by a small move."
         return words
+
+    def explain_direction(self, direction: Array, gains: Array) -> str:
+        slot = np.lexsort((np.abs(direction[: self.dim]), gains[: self.dim]))[-1]
+        return f"What cannot hold is {self.instance.system.equation(int(slot))}."
+
+    def conflict(self) -> str:
+        return self.instance.linear.conflict()
 
     def caution(self) -> str:
         lower = self.instance.system.statement.lowering

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import NonFiniteError
 from .._inputs import Array
 from .._storage import PARTS
 from ..inference.derivative._derivative import differentiate
-from ..linalg._basics import beyond, largest_by_row
+from ..linalg._basics import largest_by_row
 from ..problems._base import Problem
 from ._agent import Agent, constraints_in, listed
 from ._form import ModelForm
@@ -241,13 +242,16 @@ class Model(Problem):
         tol = max(fit.residual_, fit.tol) if hasattr(fit, "residual_") else _FLAT_TOL * max(1.0, np.abs(x).max())
         with np.errstate(all="ignore"):
             row_prices = self._form.row_prices(x, getattr(fit, "multipliers_", None))
-            slack = instance.linear.b - instance.linear.A @ x
-            slack = np.where(instance.linear.equal, slack, np.minimum(slack, row_prices))
-            # A row is measured by its distance, as in a fit, and may lose the rounding of its terms.
-            A = abs(instance.linear.A)
-            distances = beyond(slack, _FLAT_TOL * (A @ np.abs(x))) / np.maximum(largest_by_row(A), np.finfo(float).tiny)
-            misses = np.r_[beyond(instance.misses(x, row_prices), _FLAT_TOL * (A.T @ np.abs(row_prices))), distances]
-        return row_prices, bool(np.abs(misses).max() <= _FOREIGN * tol)
+            system = instance.stated_conditions()
+            z = system.lift(x, row_prices)
+            try:
+                G = system.value(z)
+            except NonFiniteError:
+                return row_prices, False
+            # A row is measured by its distance, as in a fit.
+            peaks = np.r_[np.ones(x.size), np.maximum(largest_by_row(system.rows.A), np.finfo(float).tiny)]
+            fails = ~(np.abs(system.natural(z, G / peaks)) <= _FOREIGN * tol)
+            return row_prices, not (fails.any() and (system.backward_errors(z, G)[fails] > _FLAT_TOL).any())
 
     def value(self, fit: Any, of: Any) -> Any:
         """Return the value of an expression, the price of a constraint, or the objective of an agent.

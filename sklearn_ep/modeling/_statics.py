@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import NonFiniteError
 from .._inputs import Array, Matrix
 from ..engine._base import fit_quietly
-from ..inference.derivative._conditions import Conditions, Family, Shifts
+from ..inference.derivative._conditions import Conditions, Family, KKTConditions, Shifts
 from ..problems._variational import VariationalInequality
 from ..solvers.auto._equilibrium_solver import EquilibriumSolver
 from ._form import ModelForm
 from ._identity import Identities
 from ._outputs import Outputs
-from .conditions._instance import Instance, stored
+from .conditions._instance import Instance
 from .graph._function import Function
 from .statement._lowering import called
 
@@ -26,33 +25,16 @@ def _finite(matrix: Matrix) -> Matrix:
     return matrix
 
 
-class ModelConditions(Conditions):
+class ModelConditions(KKTConditions):
     """The conditions in z: the unknowns, and then the prices of all the rows."""
 
     def __init__(self, instance: Instance, outputs: Function, parameters: Array) -> None:
         self._instance = instance
         self._parameters = parameters
-        system = instance.system
-        self._is_base = np.array_equal(parameters[: instance.parameters.size], instance.parameters)
-        self.function = system.with_row_prices.at(parameters)
+        self.system = instance.system
         self.wanted = outputs.at(parameters)
-        self.system = system
-        self.lower, self.upper = system.priced_bounds
-        self.is_price = np.arange(self.lower.size) >= system.dim
-        self.is_price[system.price_slots] = True
-
-    def value(self, z: Array) -> Array:
-        value = self.function(z)
-        value[self.is_price & (value == np.inf)] = 1.0  # a limit of infinity is merely slack
-        if not np.isfinite(value).all():
-            raise NonFiniteError("The model's conditions are not finite at this point.")
-        return value
-
-    def jacobian(self, z: Array) -> Matrix:
-        instance = self._instance
-        if instance.affine and z.size == instance.system.dim and self._is_base:
-            return instance.affine[0]
-        return stored(_finite(self.function.jacobian(z)))
+        self._bind(instance.stated_conditions(parameters[: instance.parameters.size]))
+        self.is_price[self.system.price_slots] = True
 
     def outputs(self, z: Array) -> Array:
         return self.wanted(z)
@@ -96,7 +78,9 @@ class ModelFamily(Family):
         return ModelConditions(self._instance, self._outputs, parameters)
 
     def shifts(self, z: Array, J: Matrix) -> Shifts:
-        return Shifts(_finite(self.base.function.parameter_jacobian(z, self._slots)))
+        return Shifts(
+            _finite(self._instance.system.with_row_prices.at(self._parameters).parameter_jacobian(z, self._slots))
+        )
 
     def output_slopes(self, z: Array) -> tuple[Matrix, Matrix]:
         return _finite(self.base.wanted.jacobian(z)), _finite(self.base.wanted.parameter_jacobian(z, self._slots))

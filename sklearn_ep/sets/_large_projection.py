@@ -12,7 +12,8 @@ from .._errors import ProgramError
 from .._inputs import Array
 from .._jit import kernel
 from ..linalg._basics import EPS, add_diagonal, dense, norm
-from ..linalg._budget import Computed, TooCostly, check_time, time_left
+from ..linalg._budget import TooCostly, check_time
+from ..linalg._convex_solvers import Program, by_clarabel
 from ..linalg._krylov import Krylov
 from ..linalg._sparse_lu import SparseLU
 from ._rows import Rows
@@ -28,10 +29,7 @@ _MOST_FLOPS = 2e9  # for a factorisation in a Newton step; beyond half a second,
 _FORCING = 1e-3  # the share of the residual at which they stop
 _PRODUCTS = 500  # the most that they take for one step
 _PRODUCT_GROWTH = 50  # AAᵀ is not formed if it may have this many times the entries of A
-_CLARABEL_FACTORISATIONS = 20  # about what one solve takes,
-_CLARABEL_SECONDS_PER_ENTRY = 5e-6  # besides this time for each non-zero
 _CLARABEL_TOLERANCE = 1e-12  # tight enough to show the active set
-_CLARABEL_FALLBACK = 1e-8  # what is accepted of a solve that rounding ends early
 
 
 class _Trial(NamedTuple):
@@ -187,39 +185,14 @@ class LargeProjection:
         )
 
     def _by_clarabel(self, point: Array) -> tuple[Array | None, Array]:
-        import clarabel
-
         rows = self.rows
         identity = sp.eye_array(point.size, format="csr")
-        order = np.argsort(~rows.equal, kind="stable")
         A = sp.csr_array(rows.A)
-        seconds = (
-            _CLARABEL_FACTORISATIONS * SparseLU(sp.block_array([[identity, A.T], [A, None]], format="csr")).seconds
-        )
-        low, high = np.isfinite(rows.lower), np.isfinite(rows.upper)
-        A = sp.csc_matrix(sp.vstack([A[order], -identity[low], identity[high]]))
-        b = np.concatenate([rows.b[order], -rows.lower[low], rows.upper[high]])
-        n_equal = int(rows.equal.sum())
-        unit = max(np.abs(point).max(), np.abs(b[:n_equal]).max(initial=0), -b.min()) or 1.0
-        cones = [clarabel.ZeroConeT(n_equal), clarabel.NonnegativeConeT(b.size - n_equal)]
-
-        def solve() -> tuple[str, Array, Array]:
-            settings = clarabel.DefaultSettings()
-            settings.verbose = False
-            settings.time_limit = limit
-            for name in "tol_gap_abs", "tol_gap_rel", "tol_feas":
-                setattr(settings, name, _CLARABEL_TOLERANCE)
-                setattr(settings, f"reduced_{name}", _CLARABEL_FALLBACK)
-            result = clarabel.DefaultSolver(
-                sp.csc_matrix(identity), -point / unit, A, b / unit, cones, settings
-            ).solve()
-            return str(result.status), np.array(result.x), np.array(result.z[: order.size])
-
-        limit = max(time_left(), 0.0)
-        status, x, prices = Computed(solve, seconds + _CLARABEL_SECONDS_PER_ENTRY * A.nnz).result
-        check_time()
-        multipliers = np.zeros(order.size)
-        if status.endswith("PrimalInfeasible"):
-            return np.full(point.size, np.nan), multipliers
-        multipliers[order] = unit * np.nan_to_num(prices)
-        return np.clip(unit * x, rows.lower, rows.upper) if status.endswith("Solved") else None, multipliers
+        SparseLU(sp.block_array([[identity, A.T], [A, None]], format="csr"))  # it refuses what Clarabel cannot afford
+        forced = np.concatenate([point, rows.b[rows.equal | (rows.b < 0)], np.clip(0.0, rows.lower, rows.upper)])
+        unit = np.abs(forced).max() or 1.0
+        program = Program(identity, -point / unit, A, rows.b / unit, rows.equal, rows.lower / unit, rows.upper / unit)
+        status, x, prices = by_clarabel(program, _CLARABEL_TOLERANCE)
+        if status == "infeasible":
+            return np.full(point.size, np.nan), np.zeros(prices.size)
+        return np.clip(unit * x, rows.lower, rows.upper) if status == "solved" else None, unit * np.nan_to_num(prices)

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import ProgramError
+from .._errors import EmptySetError, ProgramError
 from .._inputs import Array, Matrix, agree, as_bound, as_matrix, as_vector, axis_labels, vector_labels
 from .._jit import plain
 from ..linalg._active_set import load_rows, nearest_point, new_active_set, row_multipliers, snap
@@ -83,6 +83,8 @@ class _PolyhedronGeometry(Geometry):
             method = method or self._method()
             result = method(x)
             if np.isnan(result).any():
+                if not self._description.small and _is_empty(self._description):
+                    raise EmptySetError("The set is empty: no point meets all its constraints.")
                 raise ProgramError("The projection onto the polyhedron failed: it is almost empty.")
             return result
 
@@ -109,14 +111,14 @@ def projection(rows: Rows, x: Array) -> Array:
 
 
 def _is_empty(rows: Rows) -> bool:
-    """Look for a point by projection. Unless that is quick and finds one, the variables are first put in like units."""
+    """Look for a point by projection. If none is found, look again with the variables in like units."""
     corner = np.clip(0.0, rows.lower, rows.upper)
     if rows.hold_at(corner) or (rows.small and not np.isnan(_SmallProjection(rows)(corner)).any()):
         return False
     terms = LogTerms(corner.size + rows.b.size)
     entries, places, variables = sampled_entries(rows.A)
     terms.add_ratios(entries, variables, corner.size + places)
-    terms.add_ratios(np.r_[corner, rows.b], None, np.arange(terms.unknowns))
+    rows.add_constants_to(terms, corner.size)
     units = power_of_two(terms.sizes()[: corner.size])
     method = _SmallProjection if rows.small else LargeProjection
     return bool(np.isnan(method(rows.in_units(units))(corner / units)).any())
@@ -141,7 +143,8 @@ class Polyhedron(ConvexSet):
     Raises
     ------
     ValueError
-        If the set is empty.
+        If the set is empty and has at most 400 variables. A larger one is not tested, since that takes as long as a
+        solve: a fit on it ends as "infeasible", and ``project`` raises.
 
     Examples
     --------
@@ -181,7 +184,7 @@ class Polyhedron(ConvexSet):
             b = np.concatenate(sides)
             is_equal = np.arange(b.size) >= (0 if unequal is None else unequal[1].size)
             rows = Rows.normalised(A, b, is_equal, low, high)
-            if _is_empty(rows):
+            if rows.small and _is_empty(rows):
                 raise ValueError("The set is empty: no point meets all the constraints of this Polyhedron.")
             geometry = _PolyhedronGeometry(rows)
         given = dict(zip(("A_ub", "b_ub"), unequal or ())) | dict(zip(("A_eq", "b_eq"), equal or ()))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .._inputs import Array, Matrix
 from .._jit import plain
 from ..linalg._basics import EPS, dense, largest_by_row, norm, scale_rows
+from ..linalg._scaling import NOISE, LogTerms, Role
 
 SMALL_DIM = 400  # variables, beyond which sparse Newton steps beat the dense active-set method
 SMALL_ENTRIES = 1_000_000  # the same for variables times rows
@@ -24,6 +25,12 @@ def _by_rows(A: Matrix, start: int) -> tuple[Array, Array, Array]:
         return A.data, A.indices + start, np.diff(A.indptr)
     rows, columns = A.nonzero()
     return A[rows, columns], columns + start, np.bincount(rows, minlength=len(A))
+
+
+def is_violated(b: Array, equal: Array) -> Array:
+    """Tell for each row whether 0 ≤ b, or 0 = b, fails by more than the rounding of the other entries of b."""
+    largest = np.abs(b[np.isfinite(b)]).max(initial=0.0)
+    return np.where(equal, np.abs(b), -b) > NOISE * min(1.0, largest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +58,7 @@ class Rows:
         if sp.issparse(A) and b.size <= _FEW_ROWS and 3 * A.nnz >= b.size * lower.size:  # full rows are quicker dense
             A = A.toarray()
         peak = largest_by_row(A)
-        if ((peak == 0) & np.where(equal, b != 0, b < 0)).any() or (b == -np.inf).any():
+        if ((peak == 0) & is_violated(b, equal)).any() or (b == -np.inf).any():
             raise ValueError("The set is empty: it has a constraint that no point can meet, such as 0 <= -1.")
         idle = (peak == 0) | (b == np.inf)
         peak[idle] = 1.0
@@ -126,6 +133,18 @@ class Rows:
         prices = np.empty(self.b.size)
         prices[unequal], prices[equal] = multipliers.ub, multipliers.eq
         return prices * self.lengths
+
+    def add_constants_to(self, terms: LogTerms, first_row: int) -> None:
+        """Add b and the bounds to a scaling, which has the sizes of x first, and those of rows from ``first_row``."""
+        variables = np.arange(self.lower.size)
+        nearest = np.clip(0.0, self.lower, self.upper)
+        furthest = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        roles = np.where(self.equal | (self.b < 0), Role.FORCING, Role.LIMIT)
+        terms.add_constants(
+            np.concatenate([self.b, nearest, furthest]),
+            np.concatenate([first_row + np.arange(self.b.size), variables, variables]),
+            np.concatenate([roles, np.repeat([Role.FORCING, Role.BOUND], variables.size)]),
+        )
 
     def in_units(self, units: Array) -> "Rows":
         """Describe the set of x/units."""

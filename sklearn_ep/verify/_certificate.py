@@ -1,20 +1,19 @@
 """A proof that an affine problem on a polyhedron has no solution."""
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from .._inputs import Array
 from ..kkt._compiled import CLEAR_GAIN
 from ..kkt._system import KKT
 from ..linalg._basics import EPS
-from ..linalg._budget import Computed, time_left
+from ..linalg._budget import OutOfTime, check_time, time_limit
+from ..linalg._convex_solvers import Program, by_highs
+from ..linalg._scaling import NOISE
 
 _MOST_SECONDS = 30.0  # a proof that there is no solution is not worth more
-_SECONDS_PER_ENTRY = 2e-5  # roughly what HiGHS takes, which only decides whether it needs a thread
-_TOLERANCE = 1e-10  # the tightest that HiGHS accepts
 _CANCELLED = 64 * EPS  # of its terms: an entry of d, or of its slope, that is zero but for rounding
 # Of the terms that went into G at the origin. It is above the violation with which a polyhedron counts as not empty.
 _ROUNDED_DATA = 1e-10
@@ -27,45 +26,52 @@ UNBOUNDED = (
 )
 
 
-def certificate(system: KKT, z: Array | None = None) -> str:
-    """Return why affine conditions, or others linearised at z, have no solution; or "" if no proof is found.
+class Certificate(NamedTuple):
+    """Why there is no solution: in words, as a direction of z, and by each entry's share of the gain along it."""
+
+    reason: str
+    direction: Array
+    gains: Array
+
+
+def certificate(system: KKT, z: Array | None = None) -> Certificate | None:
+    """Seek a proof that affine conditions, or others linearised at z, have no solution.
 
     The proof is Farkas's: a direction d in which the box is unbounded, with ⟨d, G(z)⟩ < 0 at every z of the box. For
     a monotone problem there is one whenever there is no solution. HiGHS proposes it, and it is checked here.
     """
     lower, upper = system.lower, system.upper
     low, high = np.isfinite(lower), np.isfinite(upper)
-    seconds = min(time_left(), _MOST_SECONDS)
-    if (low & high).all() or seconds <= 0:
-        return ""
+    if (low & high).all():
+        return None
     origin = system.clip(np.zeros(system.size))
     z = origin if z is None else z
     J = sp.csr_array(system.jacobian(z))
     c = system.value(z) + J @ (origin - z)
-    cancelled = abs(J) @ np.abs(origin)
+    cancelled = abs(J) @ np.maximum(np.abs(origin), NOISE / _ROUNDED_DATA)  # a constant may be the noise of a zero
     lower, upper = lower - origin, upper - origin
     identity = sp.eye_array(system.size, format="csc")
     cost = np.concatenate([c, upper[high], -lower[low]])
     cone = np.column_stack([np.where(low, 0.0, -1.0), np.where(high, 0.0, 1.0)])
-    solve = partial(
-        linprog,
-        cost / (np.abs(c).max() or 1.0),
-        A_eq=sp.hstack([J.T, -identity[:, high], identity[:, low]]),
-        b_eq=np.zeros(system.size),
-        bounds=np.vstack([cone, np.tile([0, np.inf], (cost.size - c.size, 1))]),
-        options={"time_limit": seconds, "dual_feasibility_tolerance": _TOLERANCE},
-    )
-    found = Computed(solve, _SECONDS_PER_ENTRY * J.nnz).result
-    if found.status != 0:
-        return ""
-    d = np.clip(found.x[: system.size], cone[:, 0], cone[:, 1])
+    A = sp.hstack([J.T, -identity[:, high], identity[:, low]], format="csr")
+    bounds = np.vstack([cone, np.tile([0, np.inf], (cost.size - c.size, 1))]).T
+    program = Program(None, cost / (np.abs(c).max() or 1.0), A, np.zeros(c.size), np.ones(c.size, bool), *bounds)
+    try:
+        with time_limit(_MOST_SECONDS):
+            found = by_highs(program)
+    except OutOfTime:
+        check_time()
+        return None
+    if found.status != "solved":
+        return None
+    d = np.clip(found.v[: system.size], cone[:, 0], cone[:, 1])
     d[np.abs(d) < _CANCELLED] = 0.0
     slope = J.T @ d
     slope[np.abs(slope) <= _CANCELLED * (abs(J.T) @ np.abs(d))] = 0.0
     moving = slope != 0
     terms = np.concatenate([c * d, slope[moving] * np.where(slope > 0, upper, lower)[moving]])
     if not terms.sum() < -CLEAR_GAIN * np.abs(terms).sum() - _ROUNDED_DATA * cancelled @ np.abs(d):
-        return ""
-    return (
-        UNBOUNDED if d[: system.n].any() else "" if system.rows.small else EMPTY
-    )  # a small set is known to have a point
+        return None
+    if d[: system.n].any():
+        return Certificate(UNBOUNDED, d, -c * d)
+    return None if system.rows.small else Certificate(EMPTY, d, -c * d)  # a small set was tested when it was made

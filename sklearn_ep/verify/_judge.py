@@ -22,7 +22,7 @@ from ..problems.interfaces._form import PROGRAM_ACCURACY, Form, VIForm, box_resi
 from ..problems.interfaces._oracle import new_work
 from . import _tolerances as limits
 from ._balance import remaining_move
-from ._certificate import certificate
+from ._certificate import Certificate, certificate
 from ._equations import Equations
 from ._own_units import COARSE, COLLAPSES, FADES, OwnUnits
 
@@ -95,11 +95,11 @@ class Judge:
         return float(slope if slope > limits.CONSTANT * scale else scale) or 1.0
 
     @cached_property
-    def certificate(self) -> str:
-        """Why an affine problem on a polyhedron has no solution, or "" if no proof is found."""
+    def certificate(self) -> Certificate | None:
+        """A proof that an affine problem on a polyhedron has no solution, if one is found."""
         view = self.view
         if not isinstance(view, VIForm) or view.operator.affine is None or view.geometry.rows() is None:
-            return ""
+            return None
         return certificate(KKT(view.operator, self.work).scaled(view.units))
 
     @cached_property

@@ -51,8 +51,8 @@ class _Point(NamedTuple):
 
 
 def _typical(sizes: Array, units: Array) -> Array:
-    """Return min(d·min(1, ‖z/d‖∞), ‖z‖∞) for units d, which a prohibitive cost can make far too large."""
-    return np.minimum(units * min(1.0, (sizes / units).max(initial=0.0)), sizes.max(initial=0.0))
+    """Return min(d·min(DATA_RANGE, ‖z/d‖∞), ‖z‖∞) for units d, which a prohibitive cost can make far too large."""
+    return np.minimum(units * min(limits.DATA_RANGE, (sizes / units).max(initial=0.0)), sizes.max(initial=0.0))
 
 
 class PricedJudge(Judge):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inputs import Array, Matrix
+from ...kkt._system import KKT
 from ...linalg._basics import EPS
 
 EXACT = 1e-12  # the singular value, after levelling, that rounding alone can leave in a singular matrix
@@ -36,8 +37,32 @@ class Conditions(ABC):
     def solve(self, z: Array) -> Array | None:
         """Return a solution found by a solver from near z, or ``None`` if it finds none."""
 
+    def lengths(self, z: Array, sizes: Array) -> Array:
+        """Return the lengths over which G′ changes, up to these sizes."""
+        return sizes
+
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lower), self.upper)
+
+
+class KKTConditions(Conditions):
+    """The conditions of a smooth problem on a polyhedron."""
+
+    def _bind(self, system: KKT) -> None:
+        self.kkt = system
+        self.lower = system.lower
+        self.upper = system.upper
+        self.is_price = np.arange(system.size) >= system.n
+        self.precision = system.operator.precision
+
+    def value(self, z: Array) -> Array:
+        return self.kkt.value(z)
+
+    def jacobian(self, z: Array) -> Matrix:
+        return self.kkt.jacobian(z)
+
+    def lengths(self, z: Array, sizes: Array) -> Array:
+        return self.kkt.lengths(z, sizes)
 
 
 class Shifts(NamedTuple):

@@ -70,7 +70,7 @@ class _Expansion:
         self.shifts = family.shifts(self.piece.z, self.piece.J)
         self.C, self.D = family.output_slopes(self.piece.z)
         self.outputs = base.outputs(self.piece.z)
-        self._bent = min(_CURVED * self.step, AGREE) * self.step
+        self._curvature = min(_CURVED * self.step, AGREE)  # the relative change of a slope that a step may show
         self._noise = LONG_SUM_ULPS * family.precision / 10
 
     def _floor(self, z: Array) -> Array | float:
@@ -97,7 +97,7 @@ class _Expansion:
             return False
         miss = G - piece.G - step * (piece.J @ move + self.shifts.value @ direction)
         output_miss = outputs - self.outputs - step * (self.C @ move + self.D @ direction)
-        output_room = self._bent * (abs(self.C) @ np.abs(move) + abs(self.D) @ np.abs(direction))
+        output_room = self._curvature * self.step * (abs(self.C) @ np.abs(move) + abs(self.D) @ np.abs(direction))
         output_room += self._noise * (abs(self.C) @ piece.sizes + np.abs(self.outputs))
         equations_follow = (np.abs(miss) <= self._room(move, direction))[~piece.strong].all()
         return bool(equations_follow and (np.abs(output_miss) <= output_room).all())
@@ -106,7 +106,7 @@ class _Expansion:
         """Return by how much curvature and rounding may change each equation over a step."""
         piece = self.piece
         changes = piece.magnitudes @ np.abs(move) + abs(self.shifts.value) @ np.abs(direction)
-        return self._bent * changes + self._noise * piece.terms
+        return self._curvature * self.step * changes + self._noise * piece.terms
 
     def _bound_moves(self, direction: Array) -> Array:
         bounds = self.piece.bound_shifts(self.shifts)
@@ -121,7 +121,7 @@ class _Expansion:
         drift = self.step * np.abs(move - self._bound_moves(direction))
         if (forces > self._room(move, direction))[~piece.strong].any():
             return False
-        if (drift > self._bent * np.abs(move) + self._noise * piece.sizes)[piece.weak].any():
+        if (drift > self._curvature * self.step * np.abs(move) + self._noise * piece.sizes)[piece.weak].any():
             return False
         sides = {self._follows(sign * move, sign * direction) for sign in (1, -1)}
         return True in sides and False not in sides
@@ -136,10 +136,28 @@ class _Expansion:
         others = [piece.holding(piece.weak)] if (piece.weak & ~piece.held).any() else []
         self.is_smooth = False
         for each in [piece, *others] if piece.settled else []:
-            if self.holds(each, everything):
+            if self.holds(each, everything) or (each is piece and self._shorten() and self.holds(each, everything)):
                 self.is_smooth = True
                 return each
         return piece
+
+    def _shorten(self) -> bool:
+        """Suit the step to the lengths over which G changes, and to the nearest kink. Tell whether it is shorter.
+
+        Far from the origin, both may be tiny beside z. G then has fewer digits to spare, as in a lower precision.
+        """
+        piece = self.piece
+        before = self.step
+        lengths = piece.conditions.lengths(piece.z, piece.sizes)
+        ratio = np.max(piece.sizes / lengths, where=piece.sizes > 0, initial=1.0)
+        if ratio * self.family.precision < _UNMOVED:  # or else the length is that of a kink in F
+            self.step /= np.sqrt(ratio)
+            self._curvature = min(_CURVED * self.step * ratio, AGREE)
+        move = piece.moves(self.shifts, self.mix[:, None])[:, 0]
+        room = np.minimum(piece.z - piece.conditions.lower, piece.conditions.upper - piece.z)
+        rates = np.where(piece.strong, (piece.J @ move + self.shifts.value @ self.mix) / piece.G, move / room)
+        self.step = min(self.step, 0.5 / np.max(np.abs(rates), where=~piece.weak & np.isfinite(rates), initial=0.0))
+        return self.step < before
 
     def doubtful(self, chosen: Array) -> list[int]:
         """Return those of some doubtful parameters in which the first piece fails, by halving."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import Array, Matrix
-from ...linalg._basics import column_peaks, dense, largest_by_row, scale_rows
+from ...linalg._basics import column_peaks, dense, fixed_direction, largest_by_row, scale_rows
 from ...linalg._pseudoinverse import Pseudoinverse
 from ._conditions import Conditions, Shifts
 
@@ -78,7 +78,19 @@ class Piece:
         """Factorise with each unknown in its natural unit, so that a price of 1e-12 can meet a quantity of 1e6."""
         influence = column_peaks(self.J, np.where(self._own_terms > 0, 1 / self._own_terms, 0.0))
         units = np.abs(self.z) + np.where(influence > 0, 1 / influence, 0.0)
-        return Pseudoinverse(block(self.J, free, free), self.conditions.cutoff, np.where(units > 0, units, 1.0)[free])
+        units = np.where(units > 0, units, 1.0)[free]
+        K = block(self.J, free, free)
+        cutoff = self.conditions.cutoff
+        inverse = Pseudoinverse(K, cutoff, units)
+        is_price = self.conditions.is_price[free]
+        if inverse.singular and is_price.any():
+            # Constraints at a small angle α give a singular value of α², which passes for zero. Their equations then
+            # fail by α. With multipliers in units of 1/α it is only α (Björck's scaled augmented system).
+            move = inverse.solve(~is_price * (abs(K) @ units) * fixed_direction(units.size, 0))
+            angles = np.abs(K @ move) / (abs(K) @ (units * np.abs(move / units).max()))
+            if (angle := np.max(angles, where=is_price & np.isfinite(angles), initial=0.0)) > max(_TIGHT, cutoff):
+                return Pseudoinverse(K, cutoff, np.where(is_price, units / angle, units))
+        return inverse
 
     @cached_property
     def inverse(self) -> Pseudoinverse:

@@ -1,14 +1,38 @@
 """The feasible set that a model's linear constraints make, and their prices."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import NO_BOUND, Array, Matrix
-from ...linalg._basics import EPS, dense
+from ...linalg._basics import EPS, dense, scale_rows
+from ...linalg._convex_solvers import Program, by_highs
 from ...sets import Box, Polyhedron
+from ...sets._rows import Rows, is_violated
 from ._system import System
 
 SMALL = 100  # unknowns, up to which a dense matrix is quicker than a sparse one
+
+
+def stated_rows(system: System, parameters: Any) -> tuple[Matrix, Array]:
+    """Return the A and b of all the linear constraints."""
+    rows = system.constraints.at(parameters)
+    origin = np.zeros(system.dim)
+    A = rows.jacobian(origin) if system.rows.size else sp.csr_array((0, system.dim))
+    A.eliminate_zeros()
+    b = -rows(origin)
+    b[(b >= NO_BOUND) & ~system.equal[system.rows]] = np.inf
+    return A, b
+
+
+def as_rows(system: System, A: Matrix, b: Array) -> Rows:
+    """Describe them as they stand, within the declared bounds. A row with no limit becomes 0 ≤ 1."""
+    is_idle = b == np.inf
+    A = scale_rows(A, 1.0 * ~is_idle) if is_idle.any() else A
+    A = dense(A) if system.dim + b.size <= SMALL else A
+    return Rows(A, np.where(is_idle, 1.0, b), system.equal[system.rows], np.ones(b.size), system.lower, system.upper)
 
 
 class LinearConstraints:
@@ -16,21 +40,20 @@ class LinearConstraints:
 
     def __init__(self, system: System, parameters: Array) -> None:
         self._system = system
-        rows = system.constraints.at(parameters)
-        origin = np.zeros(system.dim)
-        self.A = rows.jacobian(origin)
-        self.b = -rows(origin)
+        self.A, self.b = stated_rows(system, parameters)
         self.equal = system.equal[system.rows]
-        self.A.eliminate_zeros()
-        self.b[(self.b >= NO_BOUND) & ~self.equal] = np.inf
         counts = np.diff(self.A.indptr)
         broken = np.isnan(self.b) | (np.isinf(self.b) & (self.equal | (self.b < 0)))
         broken[np.repeat(np.arange(counts.size), counts)[~np.isfinite(self.A.data)]] = True
         self._refuse(broken, "is not finite")
-        self._refuse((counts == 0) & np.where(self.equal, self.b != 0, self.b < 0), "cannot hold for any choice")
+        self._refuse((counts == 0) & is_violated(self.b, self.equal), "cannot hold for any choice")
         self._bounds(np.flatnonzero(counts == 1))
         self.general = np.flatnonzero(counts > 1)
         self.set = self._polyhedron() if self.general.size else Box(self.lower, self.upper)
+
+    @cached_property
+    def stated(self) -> Rows:
+        return as_rows(self._system, self.A, self.b)
 
     def _words(self, row: int) -> str:
         return self._system.rules.words(self._system.rows[row])
@@ -68,22 +91,24 @@ class LinearConstraints:
                 self.A[self.general], self.b[self.general], self.equal[self.general], self.lower, self.upper
             )
         except ValueError:
-            raise ValueError(f"No choice meets all the linear constraints: {self._conflict()}.") from None
+            raise ValueError(self.conflict()) from None
 
-    def _conflict(self) -> str:
+    def conflict(self) -> str:
         """Name the rows that weigh most in the proof that the set is empty."""
-        from scipy.optimize import linprog
-
         rows = self.general[np.isfinite(self.b[self.general])]
         signs = np.r_[np.ones(rows.size), -np.ones(self.equal[rows].sum())]
         rows = np.r_[rows, rows[self.equal[rows]]]
         factors = signs / sp.linalg.norm(self.A[rows], axis=1)
         A = sp.hstack([sp.diags_array(factors) @ self.A[rows], -np.ones((rows.size, 1))])
-        bounds = np.c_[np.r_[self.lower, 0.0], np.r_[self.upper, np.inf]]
-        result = linprog(np.r_[np.zeros(self.lower.size), 1.0], A, factors * self.b[rows], bounds=bounds)
-        weights = np.abs(result.ineqlin.marginals) if result.success else np.ones(rows.size)
+        bounds = np.r_[self.lower, 0.0], np.r_[self.upper, np.inf]
+        cost = np.r_[np.zeros(self.lower.size), 1.0]
+        answer = by_highs(
+            Program(None, cost, sp.csr_array(A), factors * self.b[rows], np.zeros(rows.size, bool), *bounds)
+        )
+        weights = np.abs(answer.multipliers) if answer.status == "solved" else np.ones(rows.size)
         blamed = np.argsort(-weights, kind="stable")[: min(3, max(1, np.count_nonzero(weights)))]
-        return "within the bounds, see " + " and ".join(dict.fromkeys(map(self._words, rows[blamed])))
+        names = " and ".join(dict.fromkeys(map(self._words, rows[blamed])))
+        return f"No choice meets all the linear constraints: within the bounds, see {names}."
 
     def prices(self, x: Array, force: Array, ub: Array, eq: Array) -> Array:
         """Return the price of every row, given the operator's value and the multipliers of the set."""

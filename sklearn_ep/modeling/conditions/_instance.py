@@ -2,22 +2,27 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
 from ..._errors import NonFiniteError
 from ..._inputs import Array, Matrix, show_point
+from ...kkt._system import KKT
 from ...linalg._basics import dense
+from ...problems.interfaces._operator import Operator
+from ...problems.interfaces._oracle import new_work
 from ...problems.interfaces._units import Units, constraint_terms, kkt_size, linear_units, units_from
 from ...sets._base import geometry_of
+from ...sets._box import BoxGeometry
 from ...sets._geometry import Smooth
 from ...sets._prices import prices_of_rows
 from ...sets._rows import Rows
 from ..graph._dimensions import Dimensions
 from ..graph._function import BoundFunction
-from ._constraints import SMALL, LinearConstraints
+from ._constraints import SMALL, LinearConstraints, as_rows, stated_rows
 from ._start import default_start
 from ._system import System
 
@@ -60,19 +65,40 @@ class Instance:
             like._last_copy = [copy.copy(self)]  # noqa: SLF001
         self._priced: tuple[Array, Array] | None = None
 
-    def value(self, x: Array) -> Array:
-        """Return F(x), or raise where it is not finite."""
-        value = self.operator(x)
+    def value(self, x: Array, operator: BoundFunction | None = None) -> Array:
+        """Return F(x), perhaps at other parameters, or raise where it is not finite."""
+        value = (operator or self.operator)(x)
         if not np.isfinite(value).all():
             words = self.system.equation(int(np.argmin(np.isfinite(value))))
             raise NonFiniteError(f"{words} is not finite at {show_point(x[: self.system.statement.dim])}.")
         return value
 
-    def jacobian(self, x: Array) -> Matrix:
+    def jacobian(self, x: Array, operator: BoundFunction | None = None) -> Matrix:
         """Return F′(x), with zero for a slope that does not exist."""
-        matrix = self.operator.jacobian(x)
+        matrix = (operator or self.operator).jacobian(x)
         matrix.data[~np.isfinite(matrix.data)] = 0.0
         return stored(matrix)
+
+    def stated_conditions(self, parameters: Array | None = None) -> KKT:
+        """Return the KKT conditions with each linear constraint as a row in the user's units, even if it is a bound.
+
+        At other parameters no set is made, so it costs little and cannot be refused.
+        """
+        system = self.system
+        is_same = parameters is None or np.array_equal(parameters, self.parameters)
+        function = self.operator if is_same else system.operator.at(parameters)
+        rows = self.linear.stated if is_same else as_rows(system, *stated_rows(system, parameters))
+        box = BoxGeometry(system.lower, system.upper)
+        operator = Operator(box, partial(self.value, operator=function), partial(self.jacobian, operator=function))
+        return KKT(operator._replace(affine=self.affine if is_same else None), new_work(), Smooth(rows))
+
+    def lengths(self, x: Array) -> Array:
+        """Return for each unknown the length over which the conditions change, up to its size and its bounds."""
+        sizes = np.minimum(self.sizes(x), self.linear.upper - self.linear.lower)
+        system = self.stated_conditions()
+        with suppress(NonFiniteError):
+            return system.lengths(system.lift(x), system.lift(sizes))[: x.size]
+        return sizes
 
     @cached_property
     def units(self) -> Units:
@@ -127,5 +153,6 @@ class Instance:
 
     def misses(self, x: Array, row_prices: Array) -> Array:
         """Return how far each unknown's condition is from holding, at these prices of the rows."""
-        force = self.operator(x) + self.linear.A.T @ row_prices
-        return np.minimum(np.maximum(force, x - self.linear.upper), x - self.linear.lower)
+        system = self.stated_conditions()
+        z = system.lift(x, row_prices)
+        return system.natural(z, system.value(z))[: x.size]

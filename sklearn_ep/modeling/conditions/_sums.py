@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._inputs import Array
 from ..._jit import kernel
-from ..graph._tape import SUM, VARIABLE, Tape
+from ..graph._tape import LOG_SUM_EXP, SUM, VARIABLE, Tape
 from ..graph._walks import below
 
 _GAIN = 4  # a variable costs a row and a column, so it must save this many times their entries
@@ -26,14 +26,13 @@ def _choose(tape: Tape, order: Array, uses: Array, most: float) -> Array:
         for edge in range(tape.start[node], tape.start[node + 1]):
             total += width[tape.child[edge]]
         total = min(total, most)
-        chosen[node] = (
-            tape.kind[node] == SUM and readers[node] > 1 and total * uses[node] > _GAIN * (total + uses[node])
-        )
+        is_sum = tape.kind[node] == SUM or tape.kind[node] == LOG_SUM_EXP
+        chosen[node] = is_sum and readers[node] > 1 and total * uses[node] > _GAIN * (total + uses[node])
         width[node] = 1.0 if chosen[node] else total
     return chosen
 
 
 def long_sums(tape: Tape, outputs: Array) -> Array:
-    """Return the sums that hold many variables and reach many outputs. Both are counted by paths, so from above."""
+    """Return the sums and log-sum-exps that hold many variables and reach many outputs, both counted by paths."""
     uses = np.bincount(outputs, minlength=tape.kind.size).astype(float)
     return np.flatnonzero(_choose(tape, below(tape, outputs), uses, float(outputs.size)))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import Array, Matrix
-from ...linalg._scaling import LogTerms
+from ...linalg._scaling import LogTerms, is_significant
 from . import _tape as op
 from ._function import BoundFunction
 
@@ -84,11 +84,12 @@ class Dimensions:
         weights = np.where(kind == op.SUM, tape.weight, 1.0)
         added = np.isin(kind, _SUMS) & self._varies[parent]
         moving = added & self._varies[tape.child]
+        moving[moving] = is_significant(weights[moving], parent[moving], tape.child[moving])
         add(tape.child[moving], weights[moving], self._unknown[parent[moving]])
-        fixed = added & ~moving
+        fixed = added & ~self._varies[tape.child]
         constants = np.bincount(parent[fixed], weights[fixed] * values[tape.child[fixed]], tape.kind.size)
         constants = constants + np.where(tape.kind == op.SUM, tape.constant, 0.0)
-        terms.add_ratios(constants[self._sums], None, self._unknown[self._sums])
+        terms.add_constants(constants[self._sums], self._unknown[self._sums])
         is_exponent = (kind == op.RAISE) & (np.arange(parent.size) > tape.start[parent])
         pure = (np.isin(kind, _PURE_NUMBERS) | is_exponent) & self._varies[tape.child]
         for chosen, weight in (pure & (kind != op.LOG), 1.0), (pure & (kind == op.LOG), _LOG_WEIGHT):

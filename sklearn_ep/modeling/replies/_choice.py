@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ..._errors import NonFiniteError, ProgramError
 from ..._inputs import Array, Matrix
 from ...engine._base import fit_quietly
+from ...kkt._system import ROUNDING
 from ...problems._affine import AffineVI
 from ...problems._variational import VariationalInequality
 from ...solvers.auto._equilibrium_solver import EquilibriumSolver
@@ -40,11 +41,12 @@ class Choice:
         values = self._function(x)
         slopes = self._function.jacobian(x)
         sizes = instance.sizes(x)
-        noise = _ROUNDING * (np.abs(values) + np.nan_to_num(abs(slopes) @ np.abs(x), posinf=0.0))
         self.cost = values[0]
-        self.noise = noise[0]
         self.sizes = sizes[self.own]
-        self._leeway = noise[1:] + _ROUNDING * np.nan_to_num(abs(slopes[1:]) @ sizes, posinf=0.0)
+        self.lengths = instance.lengths(x)
+        room = _ROUNDING * self.lengths + ROUNDING * np.abs(x)  # the error of x
+        self._leeway = _ROUNDING * np.abs(values[1:]) + np.nan_to_num(abs(slopes[1:]) @ room, posinf=0.0)
+        self.noise = _ROUNDING * abs(self.cost) + np.nan_to_num(abs(slopes[:1]) @ room, posinf=0.0)[0]
         self._binding = binding
         self._excess = values[1:]
         # Measured from x, so that a slightly infeasible x cannot leave the agent with no choice at all.

@@ -13,6 +13,7 @@ from ...linalg._basics import dense, largest_by_row, scale_rows
 from ...linalg._budget import TooCostly
 from ...linalg._definiteness import negative_direction
 from ...problems.programs._multistart import best_starts
+from ...problems.programs._replies import is_local
 from ..conditions._constraints import SMALL
 from ..conditions._instance import Instance
 from ..conditions._start import complete
@@ -23,7 +24,8 @@ _NEAR = (1e-2,)  # relative moves at which curvature is sampled, in a search for
 _FAR = (0.3, 1.0, 3.0)  # the same in a search for any gain
 _DENSE_SIZE = 600  # free variables of an agent, up to which its reduced Hessian is formed
 _DOUBLINGS = 10  # from the shortest move to the size of the variables
-_STEPS = 1e-1, 1e-3  # relative lengths of the small moves that are tried
+_STEPS = 10.0 ** -np.arange(1, 17, 2)  # relative lengths of the moves that are tried, as far as they tell anything new
+_SHORT_MOVE = 1e-3  # of the lengths over which the conditions change
 _FLAT = 1e-9  # a curvature this small beside the others is rounding
 _STIFF = 1e6  # the curvature that stands for a binding constraint, beside the cost's own
 _DIRECTIONS = 4  # the most eigenvectors, or random directions, that are tried; each costs several projections
@@ -99,14 +101,14 @@ class _CriticalCone:
         system = choice.instance.system
         x = choice.x
         linear = instance.linear
-        sizes = instance.sizes(x)
+        sizes = choice.lengths
         self._choice = choice
         self._hessian, self._factors = _curvature(instance, x)
         general = np.isin(np.arange(linear.b.size), linear.general)
         force = instance.operator(x) + linear.A.T @ (row_prices * general)
         # A constraint holds only by a force that curvature cannot overcome within the shortest move.
-        weak = _STEPS[-1] / 2 * (abs(self._hessian) @ (sizes / self._factors)) / self._factors
-        at_bound = np.minimum(x - linear.lower, linear.upper - x) <= _STEPS[-1] * sizes
+        weak = _SHORT_MOVE / 2 * (abs(self._hessian) @ (sizes / self._factors)) / self._factors
+        at_bound = np.minimum(x - linear.lower, linear.upper - x) <= _SHORT_MOVE * sizes
         self._free = np.flatnonzero((system.unknowns["owner"] == choice.party) & ~(at_bound & (np.abs(force) > weak)))
         rules = np.r_[system.rows, system.priced]
         normals = sp.vstack([linear.A, instance.operator.jacobian(x)[system.price_slots]], format="csr")[:, self._free]
@@ -160,11 +162,16 @@ def _small_gain(choice: Choice, row_prices: Array) -> Array | None:
     cone = _CriticalCone(choice, row_prices)
     for direction in cone.directions():
         length = (np.abs(direction) / choice.sizes).max()
-        moves = (sign * step / length * direction for step in _STEPS for sign in (1, -1) if length)
-        for move, active in product(moves, (cone.active, None) if cone.active.any() else (None,)):
-            gain, moved = choice.tried(here + move, active)
-            if gain > unexplained + 2 * miss[choice.own] @ np.abs(moved - here):
-                return _further(choice, move, active, gain, moved)
+        for sign, active in product((1, -1) if length else (), (cone.active, None) if cone.active.any() else (None,)):
+            gains = []
+            for step in _STEPS:
+                move = sign * step / length * direction
+                gain, moved = choice.tried(here + move, active)
+                if gain > unexplained + 2 * miss[choice.own] @ np.abs(moved - here):
+                    return _further(choice, move, active, gain, moved)
+                gains.append(gain)
+                if is_local(gains, _STEPS[1] / _STEPS[0], unexplained):
+                    break
     return None
 
 

@@ -108,6 +108,10 @@ def _rel_entr(u: Nodes, v: Nodes) -> Nodes:
     return u.apply(op.XLOGX) - u * v.apply(op.LOG)
 
 
+def _huber(atom: Any, u: Nodes, width: Nodes) -> Nodes:
+    return u.pair(op.HUBER, width)
+
+
 def _logistic(u: Nodes) -> Nodes:
     return u.pair(op.LOG_SUM_EXP, u.graph.nodes(0.0))
 
@@ -155,7 +159,8 @@ _WITH_NODES: dict[str, Callable[..., Nodes]] = {
     "geo_mean": _geo_mean,
     "GeoMean": _geo_mean,
     "GeoMeanApprox": _geo_mean,
-    "huber": lambda atom, u, width: u.pair(op.HUBER, width),
+    "huber": _huber,
+    "HuberAtom": _huber,
     "sin": lambda atom, u: u.apply(op.SINE),
     "cos": lambda atom, u: u.apply(op.SINE, np.pi / 2),
     "tan": lambda atom, u: u.apply(op.SINE) / u.apply(op.SINE, np.pi / 2),
@@ -184,7 +189,10 @@ def _name(atom: Any) -> str:
 def arguments(atom: Any) -> list[Any]:
     """Return the expressions in an atom, with those that cvxpy keeps apart from ``args``."""
     name = _name(atom)
-    return [*atom.args, *([atom.M] if name == "huber" else [atom.p] if _WITH_NUMBERS.get(name) is _power else [])]
+    return [
+        *atom.args,
+        *([atom.M] if _WITH_NODES.get(name) is _huber else [atom.p] if _WITH_NUMBERS.get(name) is _power else []),
+    ]
 
 
 def apply_atom(graph: Graph, atom: Any, operands: list[Operand]) -> Nodes | SparseNodes:

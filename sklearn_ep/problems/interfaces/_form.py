@@ -211,6 +211,14 @@ class Form(ABC):
         """Return a sentence for a warning, which names what is furthest from holding at x."""
         return ""
 
+    def explain_direction(self, direction: Array, gains: Array) -> str:
+        """Return a sentence that names what a certificate of infeasibility rests on."""
+        return ""
+
+    def conflict(self) -> str:
+        """Return a sentence for a warning, which names the constraints that leave the set empty."""
+        return "No point meets all its constraints."
+
     def caution(self) -> str:
         """Return a warning that is due before any fit, or ""."""
         return ""

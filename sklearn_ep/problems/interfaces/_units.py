@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inputs import Array, Matrix
-from ...linalg._scaling import LogTerms, power_of_two, sampled_entries
+from ...linalg._basics import largest_by_row
+from ...linalg._scaling import LOST, LogTerms, Role, power_of_two, sampled_entries
 from ...sets._geometry import Smooth
 
 # If variable·equation, which is the unit of money, varies by less than this, it is made one number. The scaling is
@@ -44,9 +45,8 @@ def constraint_terms(smooth: Smooth, extra: int = 0) -> LogTerms:
         variables = np.r_[variables, balls.variables]
     terms.add_ratios(entries, variables, size + n + prices)
     terms.add_ratios(entries, n + prices, size + variables)
-    terms.add_ratios(np.r_[rows.b, balls.scalars], None, size + np.arange(n, size))
-    # A lower bound above zero shows a size. An upper one may be far from it, and is only a limit.
-    terms.add_ratios(np.clip(0.0, rows.lower, rows.upper), None, np.arange(n))
+    terms.add_constants(balls.scalars, size + np.arange(n + rows.b.size, size))
+    rows.add_constants_to(terms, size + n)
     return terms
 
 
@@ -74,6 +74,12 @@ def linear_units(M: Matrix, q: Array, smooth: Smooth) -> Units:
     size = kkt_size(smooth)
     terms = constraint_terms(smooth)
     entries, equations, variables = sampled_entries(M)
-    terms.add_ratios(entries, variables, size + equations)
-    terms.add_ratios(q, None, size + np.arange(q.size))
+    # M shares its rows with Aᵀ, beside which a row of M may be all noise.
+    level = min(1.0, max(np.abs(entries).max(initial=0.0), np.abs(q).max()))
+    kept = np.abs(entries) > LOST * level * largest_by_row(smooth.rows.transposed)[equations]
+    terms.add_ratios(entries[kept], variables[kept], size + equations[kept])
+    is_limit = np.where(q > 0, smooth.rows.lower >= 0, smooth.rows.upper <= 0)  # as a cost on a quantity
+    limits = np.abs(np.concatenate([smooth.rows.b, smooth.rows.lower, smooth.rows.upper]))
+    usual = level * min(1.0, limits[limits < np.inf].max(initial=0.0))
+    terms.add_constants(q, size + np.arange(q.size), np.where(is_limit, Role.LIMIT, Role.FORCING), usual)
     return units_from(terms, smooth)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ._multistart import best_starts, samples
 
 # Lengths are shares of each variable's size.
 _NEAR = 1e-1, 1e-2, 1e-3, 1e-4  # long moves rise above rounding; shorter ones than these would see a gradient's error
-_TINY = 1e-5, 1e-6, 1e-7  # for a variable below the shortest of those, whose cost may be in such units
+_SHORTER = tuple(10.0 ** -np.arange(5, 15))  # for a cost that changes over a far shorter length than the size
 _FARTHEST = 1e12  # a cost that still falls this far off is taken no further, short of overflow
 _START = 1e-2  # how far off a stationary point a descent starts
 _RETURNED = 1e-2  # a descent that shrinks its offset by this factor has no direction that leads away
@@ -31,6 +32,17 @@ _ABOVE_NOISE = 8  # times the rounding that a cost shows along a segment, which 
 _JITTER = 1e-4  # over this share of a move, at either end, only rounding changes a cost much
 _JITTER_POINTS = 12  # at which that rounding is sampled
 _ROUNDING = 16 * EPS  # the relative error of a cost that is a short sum
+
+
+def is_local(gains: list[float], ratio: float, noise: float) -> bool:
+    """Tell whether moves, each ``ratio`` times the last, have become short beside the length over which a cost changes.
+
+    Then the cost has stopped changing, or its loss falls no faster than that of a parabola.
+    """
+    if len(gains) < 2:
+        return False
+    before, last = gains[-2:]
+    return max(abs(before), abs(last)) <= noise or -np.inf < last <= ratio**2 * before / 2 < 0
 
 
 class _Finished(Exception):
@@ -58,6 +70,7 @@ class _Player:
         self.upper = np.maximum(geometry.upper[self.own], self.choice)
         self.size = np.minimum(np.maximum(1.0, np.abs(self.choice)), self.upper - self.lower)
         self.present = cost(x)
+        self._last: tuple[Array | None, float] = None, 0.0
         self._adrift = False  # a descent from nearby did not come back, so the cost is flat along some joint move
 
     def joint(self, choice: Array) -> Array:
@@ -69,6 +82,11 @@ class _Player:
         return np.minimum(np.maximum(choice, self.lower), self.upper)
 
     def gain(self, choice: Array) -> float:
+        if self._last[0] is not choice:
+            self._last = choice, self._gain(choice)
+        return self._last[1]
+
+    def _gain(self, choice: Array) -> float:
         try:
             return self.present - self._cost(self.joint(choice))
         except (ValueError, ArithmeticError) as error:  # a user's function need not expect every point
@@ -149,23 +167,27 @@ class _Player:
                 return choice
         return None
 
-    def along_axes(self, radii: tuple[float, ...], tiny: tuple[float, ...] = ()) -> Iterator[Array]:
-        """Yield choices within the bounds that move one variable."""
+    def along_axes(self, radii: tuple[float, ...], shorter: tuple[float, ...] = ()) -> Iterator[Array]:
+        """Yield choices within the bounds that move one variable, by the shorter radii too until the cost is local."""
         free = np.flatnonzero(self.size)
-        for i in free[:: -(-free.size // _AXES)]:
-            for radius in radii + (tiny if abs(self.choice[i]) < _NEAR[-1] * self.size[i] else ()):
-                for step in radius * self.size[i], -radius * self.size[i]:
-                    choice = self.choice.copy()
-                    choice[i] = min(max(choice[i] + step, self.lower[i]), self.upper[i])
-                    if choice[i] != self.choice[i]:
-                        yield choice
+        for i, sign in product(free[:: -(-free.size // _AXES)], (1, -1)):
+            gains: list[float] = []
+            for radius in radii + shorter:
+                if radius in shorter and is_local(gains, 0.1, _ROUNDING * abs(self.present)):
+                    break
+                choice = self.choice.copy()
+                choice[i] = min(max(choice[i] + sign * radius * self.size[i], self.lower[i]), self.upper[i])
+                if choice[i] == self.choice[i]:
+                    break
+                yield choice
+                gains.append(self.gain(choice))
 
     def _on_plateau(self) -> bool:
         return any(abs(self.gain(choice)) <= _ROUNDING * abs(self.present) for choice in self.along_axes(_NEAR[:1]))
 
     def escape(self) -> Array | None:
         """Return a better choice nearby; or far off, where the cost is too flat for nearby ones to tell anything."""
-        found = self._first_better(self.along_axes(_NEAR, _TINY))
+        found = self._first_better(self.along_axes(_NEAR, _SHORTER))
         if found is None and self.own.size > 1:
             found = self._by_descents()
         if found is None and (self._adrift or self._on_plateau()):

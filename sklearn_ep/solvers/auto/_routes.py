@@ -7,6 +7,7 @@ from ...engine._base import BaseSolver
 from ..first_order._anderson import Anderson
 from ..first_order._extragradient import Extragradient
 from ..newton._block_pivoting import BlockPivoting
+from ..newton._convex_program import Clarabel, HiGHS
 from ..newton._interior_point import InteriorPoint
 from ..newton._lemke import Lemke
 from ..newton._newton_krylov import NewtonKrylov
@@ -66,7 +67,10 @@ ROUTE: dict[str, list[Stage]] = {
     "matrix": [
         Stage(Lemke(max_iter=1), lambda p: p.rows and p.pivots_quickly, on_matrix=True),
         Stage(BlockPivoting(max_iter=30), lambda p: p.mostly_dense, on_matrix=True),
+        Stage(HiGHS(), lambda p: p.suits_sparse_solvers and p.is_linear_program, on_matrix=True),
+        Stage(Clarabel(), lambda p: p.suits_sparse_solvers, on_matrix=True),
         Stage(InteriorPoint(), on_matrix=True),
+        Stage(Clarabel(rescale=False), lambda p: p.rows, on_matrix=True),
         Stage(Lemke(), lambda p: p.size <= SMALL, on_matrix=True),
         Stage(SemismoothNewton(max_iter=200), on_matrix=True),
         Stage(Lemke(), lambda p: SMALL < p.size <= LARGE, on_matrix=True),

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..._errors import NonFiniteError
 from ...engine._driver import Driver
+from ...kkt._system import KKT
 from ...linalg._budget import OutOfTime, TooCostly, time_limit
 from ...linalg._sparse_lu import ALWAYS_CHEAP, SparseLU
 from ...problems._matrix_game import GameForm
@@ -124,11 +125,27 @@ class Traits:
         return self.matrix is not None and pivoting_is_quickest(self.matrix)
 
     @property
+    def is_linear_program(self) -> bool:
+        """Whether the KKT matrix has an empty diagonal, as that of a linear program has."""
+        affine = self.matrix.operator.affine if self.matrix and self.matrix.has_units else None
+        return affine is not None and not affine[0].diagonal().any()
+
+    @cached_property
+    def has_sparse_conditions(self) -> bool:
+        """Whether the KKT matrix is large and sparse, so that dense factorisations do not pay."""
+        return bool(self.matrix and self.matrix.has_units and KKT(self.matrix.operator, self._driver.work).is_sparse)
+
+    @property
+    def suits_sparse_solvers(self) -> bool:
+        return self.has_sparse_conditions or bool(self.size <= SMALL and self.matrix and self.matrix.has_units)
+
+    @property
     def mostly_dense(self) -> bool:
         """Whether the matrix is small or dense, and outweighs the rows."""
-        affine = self.matrix.operator.affine if self.matrix else None
-        dense = affine is not None and (self.dim <= SMALL or not sp.issparse(affine[0]))
-        return dense and self.rows <= self.dim + SMALL and not isinstance(self.matrix, GameForm)
+        if self.matrix is None or self.has_sparse_conditions or isinstance(self.matrix, GameForm):
+            return False
+        is_dense = self.dim <= SMALL or not sp.issparse(self.matrix.operator.affine[0])  # type: ignore[index]
+        return is_dense and self.rows <= self.dim + SMALL and not self.is_linear_program
 
 
 def _is_dear(vi: VIForm, x: Any, work: Any) -> bool:

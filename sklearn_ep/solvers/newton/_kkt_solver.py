@@ -83,5 +83,5 @@ class KKTSolver(NewtonSolver):
     def _solve(self, driver: Driver) -> Stop:
         return self._run(driver, self._all_iterates(driver))
 
-    def _seeks_certificate(self, driver: Driver) -> bool:
-        return not self._pivots or super()._seeks_certificate(driver)
+    def _seeks_certificate(self, driver: Driver, stop: Stop) -> bool:
+        return not self._pivots or super()._seeks_certificate(driver, stop)

@@ -34,11 +34,11 @@ class NewtonSolver(BaseSolver):
     def _run(self, driver: Driver, iterates: Iterator[Iterate]) -> Stop:
         """Run the iterates, and after a failure seek a proof that there is no solution."""
         stop = driver.run(PythonRun(iterates, endless=False))
-        if stop.status in ("stalled", "diverged", "max_iter") and self._seeks_certificate(driver):
+        if stop.status in ("stalled", "diverged", "max_iter") and self._seeks_certificate(driver, stop):
             return driver.certify(stop)
         return stop
 
-    def _seeks_certificate(self, driver: Driver) -> bool:
+    def _seeks_certificate(self, driver: Driver, stop: Stop) -> bool:
         """Tell whether a failure is worth a linear program. As one stage of several, most methods just give way."""
         return driver.budget == driver.settings.max_iter
 
