@@ -3,6 +3,7 @@
 # ruff: noqa: SLF001
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -140,8 +141,12 @@ def _unstarted(name: str, problem: Problem, x0: Array, settings: Settings, stop:
     form = form_of(problem)
     x = form.geometry.clip(x0)
     outcome = Outcome(token_of(problem), x, stop.status, np.inf, np.inf, settings.tol, 0, 0, 0, seconds)
+    advice = "Raise max_time." if stop.status == "max_time" else ""
+    if stop.status == "infeasible":
+        with suppress(OutOfTime):
+            advice = form.conflict()
     message = (
         f"{name} did not converge ({stop.status}) before its start was projected onto the set: {stop.reason}. "
-        f"solution_ is only within the bounds.{' Raise max_time.' if stop.status == 'max_time' else ''}"
-    )
+        f"solution_ is only within the bounds. {advice}"
+    ).rstrip()
     return results(outcome, History().columns()), outcome, message

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._inputs import Array
 from ..kkt._compiled import CLEAR_GAIN
 from ..kkt._system import KKT
-from ..linalg._basics import EPS
+from ..linalg._basics import EPS, beyond
 from ..linalg._budget import OutOfTime, check_time, time_limit
 from ..linalg._convex_solvers import Program, by_highs
 from ..linalg._scaling import NOISE
@@ -67,10 +67,15 @@ def certificate(system: KKT, z: Array | None = None) -> Certificate | None:
     d = np.clip(found.v[: system.size], cone[:, 0], cone[:, 1])
     d[np.abs(d) < _CANCELLED] = 0.0
     slope = J.T @ d
-    slope[np.abs(slope) <= _CANCELLED * (abs(J.T) @ np.abs(d))] = 0.0
+    sizes = abs(J.T) @ np.abs(d)
+    is_noise = np.abs(slope) <= NOISE * sizes
+    # What HiGHS leaves of a zero slope could undo the gain only at a z that is 1/CLEAR_GAIN times the data.
+    doubt = np.abs(beyond(slope, _CANCELLED * sizes)[is_noise]).sum() / CLEAR_GAIN
+    slope[is_noise] = 0.0
     moving = slope != 0
     terms = np.concatenate([c * d, slope[moving] * np.where(slope > 0, upper, lower)[moving]])
-    if not terms.sum() < -CLEAR_GAIN * np.abs(terms).sum() - _ROUNDED_DATA * cancelled @ np.abs(d):
+    doubt += CLEAR_GAIN * np.abs(terms).sum() + _ROUNDED_DATA * cancelled @ np.abs(d)
+    if not terms.sum() < -doubt:
         return None
     if d[: system.n].any():
         return Certificate(UNBOUNDED, d, -c * d)

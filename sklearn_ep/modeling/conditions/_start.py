@@ -5,18 +5,17 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..._errors import ProgramError
+from ..._errors import EmptySetError, ProgramError
 from ..._inputs import Array
 from ...linalg._basics import largest_by_row, scale_rows
 from ...sets._polyhedron import projection
 from ...sets._rows import Rows
 from ..graph._function import BoundFunction
-from ._constraints import polyhedron
 from ._domains import EDGE, Domains
 from ._system import System
 
 _MARGINS = 10.0 ** -np.arange(0, 10)  # how far inside the domains to ask for, until that is feasible
-_ROUNDS = 12  # each enters one more level of nested domains
+_ROUNDS = 60  # each enters one more level of nested domains, or halves the distance to a curved one
 _NESTED = 3  # a kink's first value may depend on another's, and a sum's on both
 
 
@@ -41,8 +40,12 @@ def default_start(system: System, parameters: Array, rows: Rows, units: Array) -
     for level in units, 0.0:  # an exponential may overflow at the first
         guess = np.where(inside & (level != 0), level, np.clip(level, rows.lower + room, rows.upper - room))
         x = complete(system, parameters, guess)
-        with suppress(ProgramError):
+        try:
             x = units * _enter(system.domains, arguments, scaled, units, projection(scaled, x / units))
+        except EmptySetError:
+            raise
+        except ProgramError:  # the guess is at least within the bounds
+            pass
         x = complete(system, parameters, x)
         if np.isfinite(operator(x)).all():
             break
@@ -71,11 +74,14 @@ def _enter(domains: Domains, arguments: BoundFunction, rows: Rows, units: Array,
         for margin in _MARGINS:
             wanted = np.where(outside[usable], margin, np.minimum(values / 2, margin))
             with suppress(ValueError, ProgramError):  # no room for so wide a margin
-                b = np.r_[rows.b, values - slopes @ x - wanted]
-                # This raises unless there is twice the room, so that the point is not forced into a corner.
-                polyhedron(A, b - np.r_[np.zeros(rows.b.size), wanted], equal, rows.lower, rows.upper)
-                x = polyhedron(A, b, equal, rows.lower, rows.upper).project(x)
-                break
+                # It first asks for twice the room, so that the point is not forced into a corner.
+                for share in 2, 1:
+                    b = np.r_[rows.b, values - slopes @ x - share * wanted]
+                    moved = projection(Rows.normalised(A, b, equal, rows.lower, rows.upper), x)
+                # A curved domain may be narrower than its tangents show.
+                if (factors * arguments(units * moved)[usable]).min() >= values.min():
+                    x = moved
+                    break
         else:
             break
     return x
