@@ -15,6 +15,7 @@ from .problems._affine import AffineVI
 from .problems._base import Problem
 from .problems._bifunction import EquilibriumProblem
 from .problems._cvxpy import CvxpyEP
+from .problems._finite_game import FiniteGame
 from .problems._matrix_game import MatrixGame
 from .problems._mixed import MixedVI
 from .problems._multivalued import MultivaluedVI
@@ -73,6 +74,7 @@ __all__ = [
     "EquilibriumRegressor",
     "EquilibriumSolver",
     "Extragradient",
+    "FiniteGame",
     "ForwardBackwardForward",
     "GeneralExtragradient",
     "GoldenRatio",

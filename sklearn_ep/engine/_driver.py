@@ -1,6 +1,6 @@
 """The one loop: it advances a method, checks it, records it and decides when it stops."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -110,6 +110,9 @@ class Driver:
         self._credited: Verdict | None = None
         self._judged: Any = None  # the last state of the current run that was checked
         self.restarts = 0
+        self.has_own_start = True  # x0 is not just the default
+        self.is_warm = False
+        self.first_prices: Array | None = None
         self.compiled = False  # the loop of the last run was
         self.can_recover = False  # a safe method will take over, so a run that follows a fading F ends at once
         self.budget = settings.max_iter  # the iterations of the method whose turn it is
@@ -143,10 +146,11 @@ class Driver:
         """Take over the prices and the units of an earlier fit, as far as they suit this problem."""
         vi = self.form.as_vi()
         rows = self.form.geometry.rows()
-        if vi is None or rows is None or not isinstance(self.judge, PricedJudge):
+        self.is_warm = True
+        if vi is None or rows is None:
             return
-        self._prices = prices = rows.joined(warm.multipliers)
-        if prices is not None and warm.units and warm.units[0] == vi.family:
+        self.first_prices = self._prices = prices = rows.joined(warm.multipliers)
+        if isinstance(self.judge, PricedJudge) and prices is not None and warm.units and warm.units[0] == vi.family:
             with suppress(NonFiniteError):
                 if self.judge.is_near(self.origin, prices, units := Units(*warm.units[1:])):
                     self.known_units = units
@@ -364,6 +368,23 @@ class Driver:
                 self.n_iter, verdict.residual, self.elapsed(), self.work, self.judge.uses_natural_residual
             )
         return verdict
+
+    def solved_start(self) -> Iterator[Iterate]:
+        """Yield the start if it is a solution already. Only one that is in the set is tried, so none is projected."""
+        x, prices = self.guess()
+        rows = self.form.geometry.rows()
+        if rows is not None and rows.violation(x) > self.settings.tol * max(1.0, norm(x)):
+            return
+        if rows is not None and prices is None and not self.has_own_start:
+            prices = np.zeros(rows.b.size)  # estimating them would cost every fit a projection
+        if not self.judge.uses_prices:
+            x = self.start
+        with suppress(*UNJUDGED):
+            verdict = self.judge(x, prices=prices)
+            if verdict.error > self.settings.tol and prices is not None and self.has_own_start and rows and rows.small:
+                verdict = self.judge(x)  # the multipliers were those of another problem
+            if self.judge.accepts(verdict):
+                yield Iterate(verdict.x, verdict.x, verdict.residual, prices=verdict.prices)
 
     def consider_start(self) -> None:
         """Keep the start, after a run that failed, if that is better than all that came after."""

@@ -58,6 +58,7 @@ def fit_one(solver: Any, problem: Problem, settings: Settings, previous: WarmSta
             x0 = start_of(solver, form, previous)
             driver = Driver(form, settings, x0)
             driver.problem = problem
+            driver.has_own_start = previous is not None or solver.x0 is not None
             if previous is not None:
                 driver.warm_up(previous)
             check_solver(solver, form)

@@ -63,6 +63,13 @@ class KKT:
         self.affine = operator.affine is not None and not self.balls
         self._last: dict[str, tuple[bytes, Any]] = {}  # of F and of F′, shared with the scaled copies
 
+    @cached_property
+    def is_multiplier(self) -> Array:
+        marks = np.arange(self.size) >= self.n
+        if self.operator.multipliers is not None:
+            marks[self.operator.multipliers] = True
+        return marks
+
     def scaled(self, units: Units, work: Array | None = None) -> "KKT":
         """Return the same conditions with z and G measured in other units, and perhaps counted into other work."""
         other = copy(self)

@@ -11,7 +11,7 @@ from ..inference._conditions import conditions_of
 from ..inference._solving import FAILURES, solved, starting
 from ..problems._affine import AffineVI
 from ..sets import Polyhedron
-from ..solvers.auto._batch import Batch
+from ..solvers.auto._batch import Batch, is_definite
 from ._batches import Options, Shape, as_rows, batch_shape, require_numbers, summed_to
 from ._linear import FAILED, LOWER, UPPER, adjoint_rows, reconciled, solve_rows
 from ._one_row import settled
@@ -83,6 +83,8 @@ class AffineLayer:
         if options.is_default:
             with np.errstate(all="ignore"):
                 z, places = solve_rows(batch, starts, options.solver.tol)
+                if "x0" in self.names:  # of several solutions, the usual route keeps to the one that x0 is at
+                    places[np.broadcast_to(~is_definite(batch.M), len(places))] = FAILED
         failures: dict[int, str] = {}
         for row in np.flatnonzero(places[:, 0] == FAILED).tolist():
             z[row] = 0.0

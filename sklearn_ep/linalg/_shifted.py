@@ -13,7 +13,6 @@ from ._budget import TooCostly, dense_job
 from ._memory import fits
 from ._saddle import Saddle, leading_diagonal
 from ._sparse_lu import SparseLU
-from ._thin_lu import ThinLU
 
 Solve = Callable[[Array], Array]
 
@@ -49,10 +48,10 @@ class Shifted:
     The cheap route splits off a core, which is diagonal, sparse or a :class:`Saddle`, and solves for the dense border
     by its Schur complement. If an answer is poor, a dense J takes a surer route for good. A sparse J takes the next of
     ``_SPARSE_ATTEMPTS`` for this d alone, and keeps the best answer if none is good or pivoting cannot be afforded.
-    It raises ``TooCostly`` if the first factorisation cannot be afforded.
+    It raises ``TooCostly`` if the first factorisation cannot be afforded. ``often`` says that J's pattern will recur.
     """
 
-    def __init__(self, J: Matrix) -> None:
+    def __init__(self, J: Matrix, often: bool = False) -> None:
         self.J = J
         size = J.shape[0]
         peaks = largest_by_row(J)
@@ -68,7 +67,7 @@ class Shifted:
             core[: count + (self.saddle.k if self.saddle else 0)] = True
         self.quick = bool(core.any())  # there is a core
         self._plans: dict[bool, SparseLU] = {}
-        self._thin: ThinLU | None = None
+        self._often = often
         self._split(core)
 
     def _split(self, core: Array) -> None:
@@ -154,13 +153,8 @@ class Shifted:
 
     def _sparse_solver(self, d: Array, pivoting: bool) -> Solve:
         if pivoting not in self._plans:
-            self._plans[pivoting] = plan = SparseLU(self.inner, pivoting)
-            if plan.is_thin and plan.order is not None:
-                self._thin = ThinLU(self.inner, plan.order)
-        if self._thin is not None and not pivoting:
-            return self._thin.factor(d)
-        factors = self._plans[pivoting].factor(add_diagonal(self.inner, d))
-        return _failed if factors is None else factors.solve
+            self._plans[pivoting] = SparseLU(self.inner, pivoting, often=self._often)
+        return self._plans[pivoting].solver(self.inner, d) or _failed
 
     def _bordered(self, inner: Solve, d: Array) -> Solve:
         """Return the solver for the whole, given that for the core."""

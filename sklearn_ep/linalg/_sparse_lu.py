@@ -1,5 +1,6 @@
 """Sparse LU factorisations, none of which starts before its cost is known."""
 
+from collections.abc import Callable
 from hashlib import blake2b
 from typing import Any
 
@@ -8,9 +9,11 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spl
 
 from .._inputs import Array, Matrix
+from ._basics import add_diagonal
 from ._budget import BRIEF, ESTIMATE_ERROR, SPARSE_RATE, Computed, TooCostly, check_time, require_affordable, time_left
 from ._memory import memory
 from ._ordering import Elimination, dense_elimination, minimum_degree
+from ._thin_lu import ThinLU
 
 ALWAYS_CHEAP = 1500  # up to this size even a full matrix is factorised in half a second
 _THIN = 50  # operations for each entry of the factors, up to which SuperLU's dense blocks gain nothing
@@ -18,8 +21,8 @@ _BYTES_PER_ENTRY = 24  # SuperLU grows its arrays by half and copies them
 _SECONDS_PER_ENTRY = 2e-8  # its bookkeeping, which outweighs the arithmetic on a thin matrix
 _MOST_ENTRIES = 2**31  # its indices have 32 bits
 _PRODUCT_GROWTH = 50  # AᵀA is not formed if it may have this many times the entries of A
-_PATTERNS = 8
-_ANALYSED: dict[tuple[Any, ...], Elimination] = {}
+_PATTERNS = 4  # whose analyses are kept
+_ANALYSED: dict[tuple[Any, ...], "_Analysis"] = {}
 _COLUMNS_AT_ONCE = 32  # right-hand sides between two looks at the clock
 # No pivoting, since a monotone matrix needs none in theory. Narrow panels suit the thin factors of a symmetric order.
 _ON_THE_DIAGONAL: dict[str, Any] = dict(diag_pivot_thresh=0.0, relax=4, panel_size=4, options={"SymmetricMode": True})
@@ -66,40 +69,60 @@ def _with_any_pivots(pattern: Matrix, most_flops: float) -> Elimination:
     return minimum_degree(sp.csr_array(marks.T @ marks), most_flops)._replace(order=None)
 
 
-def _analysed(pattern: Matrix, pivoting: bool, most_flops: float) -> Elimination:
-    """Return the order and the cost. Those of the last few patterns are kept, for later steps and later fits."""
+class _Analysis:
+    """What is known of one pattern."""
+
+    def __init__(self, elimination: Elimination) -> None:
+        self.elimination = elimination
+        self.thin: ThinLU | None = None
+
+
+def _analysed(pattern: Matrix, pivoting: bool, most_flops: float) -> _Analysis:
+    """Analyse a pattern. The last few are kept, for later steps and later fits."""
     key = pivoting, pattern.format, blake2b(pattern.indptr.tobytes() + pattern.indices.tobytes()).digest()
-    found = _ANALYSED.get(key)
-    if found is None:
-        found = (_with_any_pivots if pivoting else minimum_degree)(pattern, most_flops)
-        if found.flops <= most_flops:  # or else it was cut short
-            for old in list(_ANALYSED)[: 1 - _PATTERNS]:
-                _ANALYSED.pop(old, None)
-            _ANALYSED[key] = found
+    found = _ANALYSED.pop(key, None) or _Analysis(
+        (_with_any_pivots if pivoting else minimum_degree)(pattern, most_flops)
+    )
+    if found.elimination.flops <= most_flops:  # or else it may have been cut short
+        for old in list(_ANALYSED)[: 1 - _PATTERNS]:
+            _ANALYSED.pop(old, None)
+        _ANALYSED[key] = found
     return found
 
 
 class SparseLU:
     """Factorises the matrices that have one pattern, apart from their diagonals.
 
-    It raises ``TooCostly`` if that would take more than ``most_flops``, the memory or the time that is left.
+    It raises ``TooCostly`` if that would take more than ``most_flops``, the memory or the time that is left. A small
+    pattern is analysed only if it will be factorised ``often``.
     """
 
-    def __init__(self, pattern: Matrix, pivoting: bool = False, most_flops: float = np.inf) -> None:
+    def __init__(
+        self, pattern: Matrix, pivoting: bool = False, most_flops: float = np.inf, often: bool = False
+    ) -> None:
         self.pivoting = pivoting
         self.order = None
         self.seconds = 0.0
         self.is_thin = False
-        if pattern.shape[0] <= ALWAYS_CHEAP:
+        if pattern.shape[0] <= ALWAYS_CHEAP and (pivoting or not often):
             return
         in_memory = dense_elimination(np.sqrt(min(memory() / 2 / _BYTES_PER_ENTRY, _MOST_ENTRIES))).flops
         limit = min(most_flops, in_memory, ESTIMATE_ERROR * SPARSE_RATE * max(time_left(), BRIEF))
-        flops, entries, self.order = _analysed(pattern, pivoting, limit)
+        self._analysis = _analysed(pattern, pivoting, limit)
+        flops, entries, self.order = self._analysis.elimination
         self.seconds = flops / SPARSE_RATE + _SECONDS_PER_ENTRY * entries
         self.is_thin = not pivoting and flops <= _THIN * entries and self.seconds < BRIEF
         require_affordable(self.seconds, _BYTES_PER_ENTRY * entries)
         if flops > limit or entries > _MOST_ENTRIES:
             raise TooCostly(f"a factorisation would take {flops:.0e} operations or more")
+
+    def solver(self, J: Matrix, d: Array) -> Callable[[Array], Array] | None:
+        """Return the solver for J + diag(d), for a CSR matrix J with the pattern; or ``None`` if it is singular."""
+        if self.is_thin and self.order is not None:
+            self._analysis.thin = thin = self._analysis.thin or ThinLU(J, self.order)
+            return thin.factor(J, d)
+        factors = self.factor(add_diagonal(J, d))
+        return None if factors is None else factors.solve
 
     def factor(self, matrix: Matrix) -> Factors | None:
         """Return the factors, or ``None`` if the matrix is exactly singular."""

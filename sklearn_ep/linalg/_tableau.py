@@ -9,29 +9,29 @@ from .._inputs import Array
 from .._jit import inlined, kernel
 from ._basics import EPS, dot
 
-_NEGLIGIBLE = 1e-11  # an entry of a tableau of order one that may be rounding, and so is no pivot
+NEGLIGIBLE = 1e-11  # an entry of a tableau of order one that may be rounding, and so is no pivot
 _SOUND_DIAGONAL = 0.1  # the least diagonal pivot, beside the best pair off the diagonal
 _RISING = 1e-3  # the least diagonal pivot that is taken merely to save time
 _TIE = 1e-14  # of the first t: so near the end of a path counts as there
 _FLAT = 1e-13  # a slope along an edge that may be rounding
-_GOLDEN = 0.6180339887498949  # its multiples modulo 1 never repeat, so perturbing by them breaks ties
-_PERTURBATION = 1e-10  # of the right-hand side: above rounding, and below what would change the answer
+GOLDEN = 0.6180339887498949  # its multiples modulo 1 never repeat, so perturbing by them breaks ties
+PERTURBATION = 1e-10  # of the right-hand side: above rounding, and below what would change the answer
 _FAIR_PRICE = 1e4  # in the units of M and x. Where one is larger, others may be valid and far smaller.
 _VECTOR = 16  # entries that one turn of a vectorised loop takes; rows are padded, since a remainder is slow
 _BALANCED = 1e-10  # of its terms: what the rounding of a path may leave of an equation
 _PIVOTS_PER_ROW = 20  # paths take one to three; more means cycling
 
-_LABEL, _PLACE = range(2)  # the variable at each place, rows first and then columns, and the place of each variable
+LABEL, PLACE = range(2)  # the variable at each place, rows first and then columns, and the place of each variable
 _VALUE, _LOW, _HIGH = range(3)  # what is known of each variable
 
 
 @inlined
-def _tableau(height: int, width: int) -> Array:
+def new_tableau(height: int, width: int) -> Array:
     return np.zeros((height, -(-width // _VECTOR) * _VECTOR))
 
 
 @kernel
-def _exchange(T: Array, labels: Array, row: Any, column: Any) -> None:
+def exchange(T: Array, labels: Array, row: Any, column: Any) -> None:
     """Let the variables of a row and of a column change places."""
     place = len(T) + column
     row = np.uint64(row)
@@ -48,10 +48,10 @@ def _exchange(T: Array, labels: Array, row: Any, column: Any) -> None:
             for j in range(T.shape[1]):
                 T[i, j] += factor * pivot_row[j]
             T[i, column] = factor * inverse  # afterwards, since a store just before would stall the vector loads
-    leaving = labels[_LABEL, row]
-    entering = labels[_LABEL, place]
-    labels[_LABEL, row], labels[_LABEL, place] = entering, leaving
-    labels[_PLACE, entering], labels[_PLACE, leaving] = row, place
+    leaving = labels[LABEL, row]
+    entering = labels[LABEL, place]
+    labels[LABEL, row], labels[LABEL, place] = entering, leaving
+    labels[PLACE, entering], labels[PLACE, leaving] = row, place
 
 
 @kernel
@@ -72,7 +72,7 @@ def _start(M: Array, A: Array, unit: float, bounds: Array, start: Array) -> tupl
     """Return the tableau, labels and state in which every w is basic, and z is on the corner nearest ``start``."""
     n = len(M)
     size = n + len(A)
-    T = _tableau(size, size + 1)
+    T = new_tableau(size, size + 1)
     labels = np.empty((2, 2 * size + 1), np.int64)
     state = np.zeros((3, 2 * size + 1))
     for i in range(size):
@@ -80,8 +80,8 @@ def _start(M: Array, A: Array, unit: float, bounds: Array, start: Array) -> tupl
             T[i, j] = M[i, j] / unit
         for j in range(0 if i < n else n):
             T[i, j], T[j, i] = -A[i - n, j], A[i - n, j]
-        labels[_LABEL, i], labels[_LABEL, size + i] = size + i, i
-        labels[_PLACE, i], labels[_PLACE, size + i] = size + i, i
+        labels[LABEL, i], labels[LABEL, size + i] = size + i, i
+        labels[PLACE, i], labels[PLACE, size + i] = size + i, i
         low = bounds[0, i]
         high = bounds[1, i]
         here = start[i] if i < n else 0.0
@@ -89,7 +89,7 @@ def _start(M: Array, A: Array, unit: float, bounds: Array, start: Array) -> tupl
         state[_VALUE, i], state[_LOW, i], state[_HIGH, i] = here, low, high
         state[_LOW, size + i] = 0.0 if here == low and low < high else -np.inf
         state[_HIGH, size + i] = 0.0 if here == high and low < high else np.inf
-    labels[_LABEL, 2 * size], labels[_PLACE, 2 * size] = 2 * size, 2 * size
+    labels[LABEL, 2 * size], labels[PLACE, 2 * size] = 2 * size, 2 * size
     state[_HIGH, 2 * size] = np.inf
     return T, labels, state
 
@@ -99,16 +99,16 @@ def _enter_free(T: Array, labels: Array, state: Array) -> None:
     """Make each variable without bounds basic, by a principal pivot. One whose row is redundant stays out."""
     size = len(T)
     for i in range(size):
-        row = labels[_PLACE, size + i]
-        column = labels[_PLACE, i] - size
+        row = labels[PLACE, size + i]
+        column = labels[PLACE, i] - size
         if state[_LOW, i] > -np.inf or state[_HIGH, i] < np.inf or column < 0:
             continue
-        best = _NEGLIGIBLE
+        best = NEGLIGIBLE
         other_row = row
         other_column = column
         for j in range(size):
-            here = labels[_PLACE, j]
-            there = labels[_PLACE, size + j]
+            here = labels[PLACE, j]
+            there = labels[PLACE, size + j]
             width = state[_HIGH, j] - state[_LOW, j]
             settled = here < size and state[_LOW, j] == -np.inf and state[_HIGH, j] == np.inf
             j_row = min(here, there)
@@ -118,21 +118,21 @@ def _enter_free(T: Array, labels: Array, state: Array) -> None:
                 best = weaker
                 other_row = j_row
                 other_column = j_column
-        if abs(T[row, column]) > max(_SOUND_DIAGONAL * best, _NEGLIGIBLE):
-            _exchange(T, labels, row, column)
+        if abs(T[row, column]) > max(_SOUND_DIAGONAL * best, NEGLIGIBLE):
+            exchange(T, labels, row, column)
         elif other_row != row:
-            _exchange(T, labels, row, other_column)
-            _exchange(T, labels, other_row, column)
+            exchange(T, labels, row, other_column)
+            exchange(T, labels, other_row, column)
 
 
 @inlined
 def _enter_inside(T: Array, labels: Array, state: Array, start: Array) -> None:
     """Make basic each variable that starts inside its bounds, if its equation rises with it. That shortens the path."""
     for i in range(start.size):
-        row = labels[_PLACE, len(T) + i]
-        column = labels[_PLACE, i] - len(T)
+        row = labels[PLACE, len(T) + i]
+        column = labels[PLACE, i] - len(T)
         if state[_LOW, i] < start[i] < state[_HIGH, i] and row < len(T) and column >= 0 and T[row, column] > _RISING:
-            _exchange(T, labels, row, column)
+            exchange(T, labels, row, column)
 
 
 @inlined
@@ -141,12 +141,12 @@ def _cover(T: Array, labels: Array, state: Array) -> None:
     size = len(T)
     t = 0.0
     for i in range(size):
-        k = labels[_LABEL, i]
+        k = labels[LABEL, i]
         t = max(t, max(state[_LOW, k] - state[_VALUE, k], state[_VALUE, k] - state[_HIGH, k]))
     state[_VALUE, 2 * size] = t
     for i in range(size if t else 0):
-        k = labels[_LABEL, i]
-        jitter = 0.2 * (i * _GOLDEN % 1)
+        k = labels[LABEL, i]
+        jitter = 0.2 * (i * GOLDEN % 1)
         low, high = state[_LOW, k], state[_HIGH, k]
         if low > -np.inf or high < np.inf:
             middle = (0.6 - jitter) * low + (0.4 + jitter) * high
@@ -159,10 +159,10 @@ def _settle(T: Array, labels: Array, state: Array) -> None:
     """Move the basic variables so that each w outside the basis becomes zero."""
     size = len(T)
     for j in range(size + 1):
-        k = labels[_LABEL, size + j]
+        k = labels[LABEL, size + j]
         if size <= k < 2 * size:
             for i in range(size):
-                state[_VALUE, labels[_LABEL, i]] -= T[i, j] * state[_VALUE, k]
+                state[_VALUE, labels[LABEL, i]] -= T[i, j] * state[_VALUE, k]
             state[_VALUE, k] = 0.0
 
 
@@ -173,33 +173,33 @@ def _pivot(T: Array, labels: Array, state: Array, entering: int, sign: float, en
     The direction is 0 once the path has ended: on a ray, or with t at most ``end``.
     """
     size = len(T)
-    column = np.uint64(labels[_PLACE, entering] - size)
+    column = np.uint64(labels[PLACE, entering] - size)
     row = size
     largest = 1.0
     step = abs(state[_HIGH if sign > 0 else _LOW, entering] - state[_VALUE, entering])
     for i in range(size):
         largest = max(largest, abs(T[i, column]))
     for i in range(size):
-        k = np.uint64(labels[_LABEL, i])
+        k = np.uint64(labels[LABEL, i])
         rate = sign * T[i, column]
         room = max((state[np.uint64(_LOW + (rate > 0)), k] - state[_VALUE, k]) / rate, 0.0)  # with no branch
-        if room < step and abs(rate) > _NEGLIGIBLE * largest:
+        if room < step and abs(rate) > NEGLIGIBLE * largest:
             row = i
             step = room
     if step == np.inf:
         return entering, 0.0
     for i in range(size):
-        state[_VALUE, np.uint64(labels[_LABEL, i])] += sign * step * T[i, column]
+        state[_VALUE, np.uint64(labels[LABEL, i])] += sign * step * T[i, column]
     state[_VALUE, entering] += sign * step
     if state[_VALUE, 2 * size] <= end:
-        row = labels[_PLACE, 2 * size]
-        if row >= size or abs(T[row, column]) <= _NEGLIGIBLE:
+        row = labels[PLACE, 2 * size]
+        if row >= size or abs(T[row, column]) <= NEGLIGIBLE:
             return entering, 0.0
     blocked = entering
     if row < size:
-        blocked = labels[_LABEL, row]
+        blocked = labels[LABEL, row]
         sign = sign if T[row, column] > 0 else -sign
-        _exchange(T, labels, row, np.int64(column))
+        exchange(T, labels, row, np.int64(column))
     if blocked == 2 * size:
         return entering, 0.0
     state[_VALUE, blocked] = state[_HIGH if sign > 0 else _LOW, blocked]
@@ -317,7 +317,7 @@ def path_by_pivots(M: Array, q: Array, cover: Array) -> Generator[Array, None, A
     orthant = np.repeat([[0.0], [np.inf]], size, axis=1)
     T, labels, state = _start(M, np.empty((0, size)), 1.0, orthant, np.zeros(size))
     u, w, t = np.split(state[_VALUE], [size, 2 * size])
-    w[:] = q - _PERTURBATION * q.min() * (1 + np.arange(size) * _GOLDEN % 1)
+    w[:] = q - PERTURBATION * q.min() * (1 + np.arange(size) * GOLDEN % 1)
     t[:] = (-w[w < 0] / cover[w < 0]).max()
     w += t * cover
     T[:, size] = cover
@@ -351,16 +351,16 @@ def solve_game(A: Array, x: Array) -> bool:
         for j in range(n):
             least = min(least, A[i, j])
             most = max(most, A[i, j])
-    T = _tableau(m + 1, n + 2)
+    T = new_tableau(m + 1, n + 2)
     labels = np.empty((2, m + n + 1), np.int64)
     lengths = np.empty(T.shape[1])
     factor = 1 / (most - least) if most > least else 0.0
     for i in range(m + 1):
         for j in range(n):
             T[i, j] = -1 - factor * (A[i, j] - least) if i < m else 1.0
-        T[i, n], T[i, n + 1] = 1 + _PERTURBATION * (i * _GOLDEN % 1), 1.0 if i < m else 0.0
+        T[i, n], T[i, n + 1] = 1 + PERTURBATION * (i * GOLDEN % 1), 1.0 if i < m else 0.0
     for k in range(m + n + 1):
-        labels[_LABEL, k], labels[_PLACE, k] = k, k
+        labels[LABEL, k], labels[PLACE, k] = k, k
     for _ in range(_PIVOTS_PER_ROW * (m + n)):
         for j in range(lengths.size):
             lengths[j] = 1.0
@@ -377,17 +377,17 @@ def solve_game(A: Array, x: Array) -> bool:
                 steepest = np.square(T[m, j]) / lengths[j]
         if column == n:
             for i in range(m):
-                place = labels[_PLACE, i]
+                place = labels[PLACE, i]
                 x[i] = -T[m, place - m - 1] / T[m, n + 1] if place > m else 0.0
             for j in range(n):
-                place = labels[_PLACE, m + 1 + j]
+                place = labels[PLACE, m + 1 + j]
                 x[m + j] = T[place, n + 1] / T[m, n + 1] if place < m else 0.0
             return True
         for i in range(m):
-            if T[i, column] < -_NEGLIGIBLE and max(T[i, n], 0.0) < -step * T[i, column]:
+            if T[i, column] < -NEGLIGIBLE and max(T[i, n], 0.0) < -step * T[i, column]:
                 row = i
                 step = -max(T[i, n], 0.0) / T[i, column]
         if row == m:
             break
-        _exchange(T, labels, row, column)
+        exchange(T, labels, row, column)
     return False

@@ -1,6 +1,6 @@
-"""LU factors of J + diag(d) for one sparse J and many d, where the factors are thin.
+"""LU factors of J + diag(d) for many J and d with one sparse pattern, where the factors are thin.
 
-SuperLU analyses the pattern again for each d, which on a thin matrix takes several times as long as the arithmetic.
+SuperLU analyses the pattern again for each matrix, which on a thin matrix takes several times as long as the arithmetic.
 Here it is analysed once. There is no pivoting, so the caller checks each answer.
 """
 
@@ -47,8 +47,8 @@ def _factor(given: tuple[Array, Array, Array], rows: tuple[Array, Array], factor
     work = np.zeros((pivots.size, 2))
     for k in range(pivots.size):
         for place in range(starts[k], starts[k + 1]):
-            work[columns[place], 0] = values[place].real
-            work[columns[place], 1] = values[place].imag
+            work[columns[place], 0] = values[place, 0]
+            work[columns[place], 1] = values[place, 1]
         for place in range(row_starts[k], row_starts[k + 1]):
             i = row_columns[place]
             lower, upper = work[i, 0], work[i, 1]
@@ -82,27 +82,27 @@ def _solve(factors: tuple[Array, ...], order: Array, r: Array) -> Array:
 
 
 class ThinLU:
-    """The analysis of J, with its rows and columns taken in ``order``."""
+    """The analysis of the pattern of a CSR matrix J, with its rows and columns taken in ``order``."""
 
     def __init__(self, J: Matrix, order: Array) -> None:
         self._order = order.astype(_INDEX)
-        self._diagonal = J.diagonal()
-        ordered = sp.csr_array(J)[order][:, order]
-        # One complex number holds an entry below the diagonal and its mirror image, so both have one pattern.
+        ordered = sp.csr_array((1.0 + np.arange(J.nnz), J.indices, J.indptr), J.shape)[order][:, order]
+        # One complex number holds the places of an entry below the diagonal and of its mirror image, or 0 for none.
         both = sp.csr_array(sp.tril(ordered, -1) + 1j * sp.tril(ordered.T, -1))
-        self._given = both.indptr.astype(_INDEX), both.indices.astype(_INDEX), both.data
+        self._places = np.column_stack([both.data.real, both.data.imag]).astype(np.intp)
+        self._given = both.indptr.astype(_INDEX), both.indices.astype(_INDEX)
         row_starts = np.zeros(order.size + 1, _INDEX)
-        _row_patterns(*self._given[:2], row_starts, np.empty(0, _INDEX))
+        _row_patterns(*self._given, row_starts, np.empty(0, _INDEX))
         found = np.empty(row_starts[-1], _INDEX)
-        _row_patterns(*self._given[:2], row_starts, found)
+        _row_patterns(*self._given, row_starts, found)
         by_columns = sp.csr_array((np.ones(found.size, bool), found, row_starts), J.shape).tocsc()
         self._rows = row_starts, by_columns.tocsr().indices.astype(_INDEX)  # now sorted
         self._columns = by_columns.indptr.astype(_INDEX), by_columns.indices.astype(_INDEX)
 
-    def factor(self, d: Array) -> Callable[[Array], Array]:
+    def factor(self, J: Matrix, d: Array) -> Callable[[Array], Array]:
         """Return the solver for J + diag(d), which takes one right-hand side or a column for each."""
-        factors = *self._columns, np.empty((self._columns[1].size, 2)), (self._diagonal + d)[self._order]
-        _factor(self._given, self._rows, factors)
+        factors = *self._columns, np.empty((self._columns[1].size, 2)), (J.diagonal() + d)[self._order]
+        _factor((*self._given, np.append(0.0, J.data)[self._places]), self._rows, factors)
 
         def solve(r: Array) -> Array:
             if r.ndim == 2:

@@ -1,6 +1,6 @@
 """A model as the solvers see it, and its answers in the user's words."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -17,7 +17,6 @@ from ..problems.interfaces._operator import Operator
 from ..problems.interfaces._oracle import new_work
 from ..problems.interfaces._units import Units
 from ._stale import stale_warning
-from .conditions._balance import balanced
 from .conditions._instance import Instance
 from .replies._replies import better_reply
 
@@ -52,7 +51,8 @@ class ModelForm(VIForm):
         if instance.affine:
             form = _AffineModelForm(*instance.affine, instance.geometry)
         else:
-            form = ModelForm(Operator(instance.geometry, instance.value, instance.jacobian))
+            multipliers = instance.system.price_slots
+            form = ModelForm(Operator(instance.geometry, instance.value, instance.jacobian, multipliers=multipliers))
         form.instance = instance
         form.auxiliary = instance.system.dim - instance.system.statement.dim
         form.family = instance.system.token
@@ -71,20 +71,14 @@ class ModelForm(VIForm):
         return self.instance.units
 
     def rounding(self, x: Array) -> Array:
-        return EPS * self.instance.term_sizes(x)
+        return EPS * self.instance.operator.term_sizes(x)
 
     def varies_unseen(self, x: Array, flat: Array) -> bool:
         if not flat.any():
             return False
         operator = self.instance.operator
-        cancelled = (self.instance.term_sizes(x) > 0) & (operator.slope_sizes(x) > 0)
+        cancelled = (self.instance.operator.term_sizes(x) > 0) & (operator.slope_sizes(x) > 0)
         return bool((cancelled & flat).any()) or operator.underflows(x, flat)
-
-    def balanced_start(self, x: Array, units: Callable[[], Units]) -> tuple[Array, Array] | None:
-        instance = self.instance
-        rows = self.geometry.rows()
-        assert rows is not None
-        return balanced(instance.operator, instance.term_sizes, rows, units().variables, x)
 
     def row_prices(self, x: Array, multipliers: Any = None) -> Array:
         """Return the prices of the model's linear constraints, from a fit's ``multipliers_`` if it has them."""

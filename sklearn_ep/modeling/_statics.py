@@ -34,7 +34,6 @@ class ModelConditions(KKTConditions):
         self.system = instance.system
         self.wanted = outputs.at(parameters)
         self._bind(instance.stated_conditions(parameters[: instance.parameters.size]))
-        self.is_price[self.system.price_slots] = True
 
     def outputs(self, z: Array) -> Array:
         return self.wanted(z)

@@ -52,7 +52,7 @@ class KKTConditions(Conditions):
         self.kkt = system
         self.lower = system.lower
         self.upper = system.upper
-        self.is_price = np.arange(system.size) >= system.n
+        self.is_price = system.is_multiplier
         self.precision = system.operator.precision
 
     def value(self, z: Array) -> Array:

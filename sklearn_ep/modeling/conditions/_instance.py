@@ -90,7 +90,8 @@ class Instance:
         rows = self.linear.stated if is_same else as_rows(system, *stated_rows(system, parameters))
         box = BoxGeometry(system.lower, system.upper)
         operator = Operator(box, partial(self.value, operator=function), partial(self.jacobian, operator=function))
-        return KKT(operator._replace(affine=self.affine if is_same else None), new_work(), Smooth(rows))
+        operator = operator._replace(affine=self.affine if is_same else None, multipliers=system.price_slots)
+        return KKT(operator, new_work(), Smooth(rows))
 
     def lengths(self, x: Array) -> Array:
         """Return for each unknown the length over which the conditions change, up to its size and its bounds."""
@@ -112,11 +113,6 @@ class Instance:
             terms = constraint_terms(smooth, dimensions.count)
             dimensions.add_to(terms, first_output=size)
             return units_from(terms, smooth)
-
-    @cached_property
-    def term_sizes(self) -> BoundFunction:
-        """For each equation, the sum of the sizes of its terms."""
-        return self.system.operator.sizes.at(self.parameters)
 
     def sizes(self, x: Array) -> Array:
         """Return what counts as a move of 100% in each unknown. The units of the first parameters will do for that."""

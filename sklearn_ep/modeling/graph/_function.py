@@ -10,15 +10,14 @@ from ._tape import (
     EXP,
     INDEX,
     INVERSE,
-    NORM,
     NORMAL,
     PARAMETER,
     POWER,
     PRODUCT,
     RAISE,
-    SUM,
     VARIABLE,
     Tape,
+    add_up_sizes,
     evaluate,
     linearise,
     starts,
@@ -75,23 +74,6 @@ class Function:
         nodes = below(tape, factors[~self.varies[factors]])
         return tape.constant[nodes[tape.kind[nodes] == PARAMETER]].astype(np.int64)
 
-    @cached_property
-    def sizes(self) -> "Function":
-        """For each output, the sum of the sizes of its terms, with sums and products multiplied out."""
-        tape = self.tape
-        count = self.tape.kind.size
-        opened = np.isin(tape.kind, (SUM, PRODUCT)) & self.varies
-        edges, place = tape.edges(np.flatnonzero(opened))
-        order = np.argsort(np.r_[np.flatnonzero(opened)[place], np.flatnonzero(~opened)], kind="stable")
-        twins = Tape(
-            np.where(opened, tape.kind, NORM).astype(np.int8),
-            np.where(opened, np.abs(tape.constant), np.inf),
-            tape.start[-1] + starts(np.where(opened, np.diff(tape.start), 1))[1:],
-            np.r_[tape.child[edges] + count, tape.order[~opened]][order],
-            np.r_[np.abs(tape.weight[edges]), np.ones(count - opened.sum())][order],
-        )
-        return Function(Tape(*map(np.concatenate, zip(tape, twins))), self.outputs + count)
-
     def pattern(self, width: int) -> Matrix:
         """Return a sparse matrix with ones wherever the Jacobian may not be zero."""
         _, columns, start = chain(self.tape, np.ones(self.tape.child.size), self.outputs, self.varies)
@@ -111,6 +93,12 @@ class BoundFunction:
 
     def __call__(self, x: Array) -> Array:
         return self.nodes(x)[self.function.outputs]
+
+    def term_sizes(self, x: Array) -> Array:
+        """Return for each output the sum of the sizes of its terms, with sums and products multiplied out."""
+        sizes = np.abs(self.nodes(x))
+        add_up_sizes(self.function.tape, self.function.moving, sizes)
+        return sizes[self.function.outputs]
 
     def underflows(self, x: Array, chosen: Array) -> bool:
         """Tell whether a node under the chosen outputs has fallen to nothing, though none of its children is zero."""

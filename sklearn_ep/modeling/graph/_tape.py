@@ -176,6 +176,21 @@ def evaluate(tape: Tape, order: Array, varies: Array, values: Array, inputs: Arr
 
 
 @kernel
+def add_up_sizes(tape: Tape, order: Array, sizes: Array) -> None:
+    """Turn the absolute values of the sums and products in ``order`` into what they would be if nothing cancelled."""
+    kinds, constants, start, child, weight = tape
+    for node in order:
+        if kinds[node] == SUM:
+            sizes[node] = abs(constants[node])
+            for edge in range(start[node], start[node + 1]):
+                sizes[node] += abs(weight[edge]) * sizes[child[edge]]
+        elif kinds[node] == PRODUCT:
+            u = sizes[child[start[node]]]
+            v = sizes[child[start[node] + 1]]
+            sizes[node] = u * v if u and v else 0.0
+
+
+@kernel
 def linearise(tape: Tape, varies: Array, values: Array, floor: float, slope: Array) -> None:
     """Turn each edge's weight into the derivative of its node in its child.
 

@@ -199,10 +199,6 @@ class Form(ABC):
         """Return the fitted attributes that only this kind of problem has."""
         return {}
 
-    def balanced_start(self, x: Array, units: Callable[[], Units]) -> tuple[Array, Array] | None:
-        """Return a point of the right orders of magnitude and its prices, found from x, if the terms of F are known."""
-        return None
-
     def better_reply(self, x: Array, prices: Array | None = None) -> Array | None:
         """Return a point near the stationary point x at which some player gains, if costs are known and show one."""
         return None

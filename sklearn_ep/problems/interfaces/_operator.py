@@ -22,6 +22,7 @@ class Operator(NamedTuple):
     known_precision: float = EPS  # the relative accuracy of its values, if they come in double precision
     sparsity: Matrix | None = None  # a CSR pattern that holds the non-zeros of the Jacobian
     sources: tuple[UserFunction, ...] = ()  # the user's functions that give its values
+    multipliers: Array | None = None  # the places in x of those that belong to nonlinear constraints
 
     @property
     def precision(self) -> float:

@@ -1,6 +1,6 @@
 """A batch of small affine problems on polyhedra, solved and judged in compiled code."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..._jit import kernel
 from ...kkt._compiled import judge_batch
 from ...linalg._dual_active_set import shared_factors, solve_shared
 from ...linalg._tableau import solve_by_pivoting
+from ...verify._monotonicity import DEFINITE
 from ..newton._block_pivoting import solve_on_box
 
 METHODS = "BlockPivoting", "Lemke", "dual active set"
@@ -59,17 +60,29 @@ def _by_paths(M: Array, q: Array, A: Array, b: Array, bounds: Array, start: Arra
             z[p, 0] = np.nan
 
 
+def is_definite(M: Array) -> Any:
+    """Tell for a matrix, or each of a stack, whether it is positive definite, so that there is only one solution."""
+    roots = np.sqrt(np.abs(M.diagonal(0, -2, -1))) + np.finfo(float).tiny ** 0.25
+    return np.linalg.eigvalsh((M + M.mT) / roots[..., None] / roots[..., None, :])[..., 0] > DEFINITE
+
+
 def solve_batch(batch: Batch, start: Array, tol: float) -> Solutions:
     """Solve what the quickest methods can. ``start`` has one point for all the problems, or one for each."""
     M, q, A, b, bounds = batch
     count = len(q)
     shape = (len(q), bounds.shape[2])
-    z = np.empty(shape)
+    z = np.zeros(shape)
     G = np.empty(shape)
     residuals = np.full(count, np.nan)
     methods, products = np.zeros((2, count), np.int64)
-    left = np.arange(count)
-    if count >= _LEAST_SHARING and len(M) == len(A) == 1 and (factors := shared_factors(M[0], A[0])) is not None:
+    z[:, : q.shape[1]] = start
+    judge_batch(*batch, tol, z, G, residuals)  # a start that is a solution is kept
+    left = np.flatnonzero(np.isnan(residuals))
+    if (
+        left.size == count >= _LEAST_SHARING
+        and len(M) == len(A) == 1
+        and (factors := shared_factors(M[0], A[0])) is not None
+    ):
         solve_shared(factors, M[0], q, A[0], b, bounds, z)
         judge_batch(*batch, tol, z, G, residuals)
         methods[:] = 2

@@ -66,7 +66,8 @@ class EquilibriumSolver(BaseSolver):
             yield from super()._fit_each(problems, settings, previous)
             return
         for run in alike(problems):
-            x0 = start_of(self, form_of(run[0]), previous) if is_small(run[0]) else None
+            has_own_start = previous is not None or self.x0 is not None
+            x0 = start_of(self, form_of(run[0]), previous) if is_small(run[0], has_own_start) else None
             for problem, found in zip(run, [None] * len(run) if x0 is None else solve_small(run, x0, settings.tol)):
                 yield found or fit_one(self, problem, settings, previous)
 

@@ -10,6 +10,7 @@ from ..newton._block_pivoting import BlockPivoting
 from ..newton._convex_program import Clarabel, HiGHS
 from ..newton._interior_point import InteriorPoint
 from ..newton._lemke import Lemke
+from ..newton._local_newton import LocalNewton
 from ..newton._newton_krylov import NewtonKrylov
 from ..newton._semismooth_newton import SemismoothNewton
 from ._traits import LARGE, SMALL, Traits
@@ -34,12 +35,14 @@ class Stage(NamedTuple):
 ROUTE: dict[str, list[Stage]] = {
     # A Jacobian of these would be all noise.
     "has_noisy_gradients": [Stage(Anderson(max_iter=60))],
-    "is_warm": [Stage(SemismoothNewton(max_iter=8), min_digits=0.2)],
+    "is_warm": [
+        Stage(LocalNewton()),
+        Stage(InteriorPoint(warm_start=True, max_iter=100), lambda p: p.is_nonlinear_model, start="origin"),
+    ],
     # On a large model, finding the variables' orders of magnitude costs more than a failed run from x0.
     "is_nonlinear_model": [
-        Stage(InteriorPoint(max_iter=60), lambda p: p.dim > SMALL and p.rows),
-        Stage(SemismoothNewton(max_iter=60), lambda p: p.dim > SMALL and not p.rows),
-        Stage(SemismoothNewton(max_iter=60), start="balanced"),
+        Stage(InteriorPoint(max_iter=1000), lambda p: not p.factors_are_dear, start="origin"),
+        Stage(SemismoothNewton(max_iter=60), lambda p: not p.factors_are_dear, start="ones"),
     ],
     # A well-conditioned problem needs no factorisation. Without a Jacobian each Newton step would take many values
     # of F, so Anderson then keeps its turn at a tenth of the pace.

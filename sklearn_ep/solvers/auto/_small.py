@@ -20,7 +20,7 @@ from ...problems._affine import AffineForm
 from ...problems._base import Problem, form_of, token_of
 from ..newton._lemke import pivoting_is_quickest
 from ..newton._multipliers import prices_of_bounds
-from ._batch import METHODS, Batch, solve_batch
+from ._batch import METHODS, Batch, is_definite, solve_batch
 
 _LARGEST = 150  # variables, beyond which the fixed cost of a route no longer matters
 
@@ -41,10 +41,10 @@ def alike(problems: list[Problem]) -> Iterator[list[Problem]]:
     yield run
 
 
-def is_small(problem: Problem) -> bool:
-    """Tell whether a problem suits the compiled methods."""
+def is_small(problem: Problem, has_own_start: bool) -> bool:
+    """Tell whether a problem suits the compiled methods. They may pass by the solution that a start is at, or near."""
     form = form_of(problem)
-    if type(form) is not AffineForm or form.dim > _LARGEST:
+    if type(form) is not AffineForm or form.dim > _LARGEST or (has_own_start and not is_definite(dense(form.M))):
         return False
     return form.geometry.separable or pivoting_is_quickest(form)
 

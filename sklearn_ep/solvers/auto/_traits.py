@@ -45,7 +45,6 @@ class Traits:
         self.has_quick_operator = form.has_operator and geometry.quick and not form.inexact and (vi or not form.is_vi)
         self.is_nonlinear_model = vi is not None and vi.has_units and self._M is None
         self.interior_first = self.rows or (smooth and smooth.cones and self.dim <= SMALL)
-        self.is_warm = driver.guess()[1] is not None and (self.rows or self.is_nonlinear_model)
 
     def _learn(self, probe: Callable[..., Any], vi: VIForm) -> Any:
         """Return what values of F near the best point show, or ``None`` if they cannot be had in time."""
@@ -53,6 +52,10 @@ class Traits:
         with suppress(OutOfTime, NonFiniteError), time_limit(driver.time_left()):
             return probe(vi, driver.guess()[0], driver.work)
         return None
+
+    @property
+    def is_warm(self) -> bool:
+        return self._driver.is_warm and not self.has_cheap_steps and self.has_newton_system
 
     @property
     def has_noisy_gradients(self) -> bool:

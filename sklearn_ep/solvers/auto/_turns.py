@@ -33,11 +33,10 @@ def take_turn(driver: Driver, method: BaseSolver, min_digits: float = 0.0) -> St
 
 def _try_set_start(stage: Stage, driver: Driver) -> bool:
     """Move to the stage's start, and tell whether there is one."""
-    if stage.start == "balanced":
-        found = driver.form.balanced_start(driver.origin, driver.units)
-        if found is None:
-            return False
-        driver.resume(*found)
+    if stage.start == "origin":
+        driver.resume(driver.origin, driver.first_prices)
+    elif stage.start == "ones":
+        driver.resume(driver.form.geometry.clip(np.ones(driver.form.dim)))
     elif stage.start == "random":
         driver.restarts += 1
         sizes = max(1.0, np.abs(driver.origin).max())

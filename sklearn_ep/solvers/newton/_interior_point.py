@@ -6,24 +6,28 @@ from ..._inputs import Array
 from ...engine._runs import Iterate
 from ...kkt._system import KKT
 from ._active_set import polish
-from ._central_path import CentralPath
+from ._barrier import BarrierPath
 from ._kkt_solver import KKTSolver
+from ._mehrotra import MehrotraPath
 from ._newton_solver import iterate_of
 
-_WINDOW = 25  # the run has stalled when this many steps
-_STALLED_SHARE = 0.8  # leave this share of the merit
 _POLISH_BELOW = 1e-10  # of the first merit: active-set steps are tried from here,
 _POLISH_AGAIN = 1e-2  # and again each time that the merit falls by this factor
-_EXHAUSTED = 1e-40  # of the first merit: the run ends
+_EXHAUSTED = 1e-60  # of the first merit: the run ends
 
 
 class InteriorPoint(KKTSolver):
-    """Mehrotra's predictor-corrector method, for a monotone problem on polyhedra, balls and cones.
+    """A primal-dual interior-point method, for a smooth problem on polyhedra, balls and cones.
 
     It takes damped Newton steps on the KKT conditions, with s the slacks of the inequalities and w
-    their prices, as μ falls to zero::
+    their multipliers, as μ falls to zero::
 
         F(x) + Aᵀν − w_lower + w_upper = 0,   sᵢwᵢ = μ
+
+    On affine conditions the steps are Mehrotra's, which solve any monotone problem. On others μ falls only once the
+    equations nearly hold, each step has a proximal term on the variables that is as large as the residual, and the
+    residual may rise for a while. That solves many games that are not monotone. With ``warm_start=True`` such a run
+    keeps the previous multipliers, and starts at a small μ.
 
     Each step is one LU factorisation, dense or sparse, regularised so that singular Jacobians and
     redundant equalities do no harm. Cones are scaled as by Nesterov and Todd. Active-set steps finish
@@ -42,6 +46,8 @@ class InteriorPoint(KKTSolver):
     ----------
     .. [1] S. Mehrotra, "On the implementation of a primal-dual interior point method", SIAM Journal on
        Optimization 2 (1992).
+    .. [2] A. Wächter and L. T. Biegler, "On the implementation of an interior-point filter line-search algorithm for
+       large-scale nonlinear programming", Mathematical Programming 106 (2006).
 
     Examples
     --------
@@ -52,17 +58,18 @@ class InteriorPoint(KKTSolver):
 
     max_iter: int = 300
 
-    def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
-        path = CentralPath(system, z)
-        merits: list[float] = []
-        polish_below = _POLISH_BELOW * path.merit
-        while (len(merits) < _WINDOW or merits[-1] < _STALLED_SHARE * merits[-_WINDOW]) and path.advance():
+    def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
+        return self._iterates(system, system.lift(x, prices), self.warm_start and prices is not None)
+
+    def _iterates(self, system: KKT, z: Array, is_warm: bool = False) -> Iterator[Iterate]:
+        path = MehrotraPath(system, z) if system.affine else BarrierPath(system, z, is_warm)
+        polish_below = _POLISH_BELOW
+        while path.advance():
             yield iterate_of(system, path.point.z, path.G)
-            merits.append(path.merit)
-            if merits[-1] <= polish_below:
-                polish_below = _POLISH_AGAIN * merits[-1]
+            if path.progress <= polish_below:
+                polish_below = _POLISH_AGAIN * path.progress
                 yield from polish(system, path.point.z, path.G)
-            if merits[-1] <= _EXHAUSTED * merits[0]:
+            if path.progress <= _EXHAUSTED:
                 break
         yield from polish(system, path.point.z, path.G)
         yield iterate_of(system, path.point.z, path.G)

@@ -15,7 +15,6 @@ from ...linalg._memory import require_fit
 from ...problems.differences._structure import with_sparse_jacobian
 from ...problems.interfaces._form import Form, VIForm
 from ...problems.interfaces._units import Units, kkt_size, linear_units
-from ._caution import with_caution
 from ._newton_solver import NewtonSolver
 
 _COPIES_OF_A_CONE = 16  # its block is full, and is stored sparsely with the tables that build it
@@ -25,11 +24,16 @@ class KKTSolver(NewtonSolver):
     """A method for a smooth problem, given by its iterates on the KKT conditions."""
 
     _needs = Need.SMOOTH | Need.CONSTRAINTS
+    _leaves_its_start: ClassVar[bool] = True  # even if that is a solution
     _pivots: ClassVar[bool] = False  # it needs an explicit matrix, which it stores densely
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
         """Yield the iterates from z."""
         raise NotImplementedError
+
+    def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
+        """Yield the iterates from x, which may come with the multipliers of an earlier run."""
+        return self._iterates(system, system.lift(x, prices))
 
     def _shortcut(self, form: VIForm, driver: Driver) -> Iterator[Iterate]:
         """Yield the iterates of a compiled way to solve a small problem, which needs no :class:`KKT`."""
@@ -50,10 +54,12 @@ class KKTSolver(NewtonSolver):
     def _all_iterates(self, driver: Driver) -> Iterator[Iterate]:
         form = self._stand_in or driver.form.as_vi()
         assert form is not None
+        if self._leaves_its_start and not driver.turns:
+            yield from driver.solved_start()
         yield from self._shortcut(form, driver)
         x, prices = driver.guess()
         if form.has_units:
-            yield from self._guarded(driver.equilibrated(form), x, prices)
+            yield from self._from(driver.equilibrated(form), x, prices)
             return
         # A function shows its units only by its Jacobian, which says little far from the solution. So it comes second.
         if self._stand_in is None:
@@ -63,16 +69,10 @@ class KKTSolver(NewtonSolver):
         if not form.operator.has_jacobian:
             self._require_dense_fit(kkt_size(smooth), driver)
         system = KKT(form.operator, driver.work).scaled(Units.uniform(smooth, driver.unit))
-        yield from self._guarded(system, x, prices)
+        yield from self._from(system, x, prices)
         J = system.derivative(x)
         system = system.scaled(linear_units(J, system.force(x) - J @ x, smooth))
         yield from self._iterates(system, system.lift(x, prices))
-
-    def _guarded(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
-        def method(system: KKT) -> Iterator[Iterate]:
-            return self._iterates(system, system.lift(x, prices))
-
-        return method(system) if system.operator.affine else with_caution(system, x, method)
 
     def _require_dense_fit(self, size: int, driver: Driver) -> None:
         try:

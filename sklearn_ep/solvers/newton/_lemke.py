@@ -13,7 +13,9 @@ from ...engine._needs import Need
 from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import dense
+from ...linalg._lemke_howson import lemke_howson
 from ...linalg._tableau import path_by_pivots, solve_by_pivoting, solve_game
+from ...problems._finite_game import BimatrixForm
 from ...problems._matrix_game import GameForm
 from ...problems.interfaces._form import VIForm
 from ._active_set import active_set_point
@@ -31,6 +33,8 @@ _COMPLEMENTARY = 1e-10  # the overlap of u and w that HiGHS leaves in a solution
 
 def pivoting_is_quickest(form: VIForm) -> bool:
     """Tell whether an affine problem on a polyhedron is small enough for a compiled path to be the first choice."""
+    if type(form) is BimatrixForm:
+        return True
     if type(form) is GameForm:
         return bool(form.A.shape[0] * form.A.shape[1] <= _COMPILED_PAYOFFS)
     rows = form.geometry.rows()
@@ -100,7 +104,8 @@ class Lemke(KKTSolver):
     other vectors d, and on up to 60 variables a search over which of uᵢ and wᵢ is zero.
 
     Up to 600 variables and rows the first path is compiled, and counts as one iteration. For a small
-    :class:`MatrixGame` that is the simplex method, on a tableau of a quarter the size.
+    :class:`MatrixGame` that is the simplex method, on a tableau of a quarter the size. For a
+    :class:`FiniteGame` of two players it is Lemke and Howson's method, which tries each label for a few pivots in turn.
 
     Parameters
     ----------
@@ -132,6 +137,10 @@ class Lemke(KKTSolver):
         rows = form.geometry.rows()
         affine = form.operator.affine
         if rows is None or affine is None:
+            return
+        if isinstance(form, BimatrixForm):
+            if np.isfinite(x := lemke_howson(-form.losses[0], -form.losses[1])).all():
+                yield Iterate(x, x, 0.0, prices=form.multipliers_at(x))
             return
         if isinstance(form, GameForm):
             if pivoting_is_quickest(form) and solve_game(plain(dense(form.A)), x := np.empty(form.dim)):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ...kkt._system import KKT
 from ...linalg._basics import add_diagonal, largest_entry, norm
 from ...problems.interfaces._form import VIForm
 from ._active_set import active_set_point
+from ._caution import with_caution
 from ._kkt_solver import KKTSolver
 from ._merit import Linearisation, Point, point_of
 from ._newton_solver import iterate_of
@@ -142,10 +144,17 @@ class SemismoothNewton(KKTSolver):
     """
 
     max_iter: int = 500
+    _leaves_its_start: ClassVar[bool] = False
 
     def _shortcut(self, form: VIForm, driver: Driver) -> Iterator[Iterate]:
         if form.dim <= SECANT_SIZE and form.geometry.separable and not form.operator.affine and not driver.turns:
             yield from secant_iterates(form.operator, driver.start, driver.work, driver.settings.tol)
+
+    def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
+        def method(system: KKT) -> Iterator[Iterate]:
+            return self._iterates(system, system.lift(x, prices))
+
+        return method(system) if system.operator.affine else with_caution(system, x, method)
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
         # A nonlinear model's terms change size on the way. The units follow them, but not for ever, lest steps cycle.

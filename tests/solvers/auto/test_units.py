@@ -158,7 +158,7 @@ def test_thin_factors_solve():
     J = sp.csr_array(grid_matrix(30, 2, 0.3) + 0.1 * sp.random_array((900, 900), density=1e-4, rng=0))
     analysis, expected = ThinLU(J, minimum_degree(J, np.inf).order), rng.normal(size=(900, 2))
     for d in rng.uniform(0.1, 5, (2, 900)):
-        assert_allclose(analysis.factor(d)(J @ expected + d[:, None] * expected), expected, atol=1e-10)
+        assert_allclose(analysis.factor(J, d)(J @ expected + d[:, None] * expected), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("skew", [0.0, 1.0])
