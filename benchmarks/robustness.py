@@ -13,10 +13,12 @@ from collections import Counter
 from typing import NamedTuple
 
 from applied_models import APPLIED, applied_model
+from games import GAMES, random_game
 from joblib import Parallel, delayed
 from random_models import FAMILIES, random_model
 from random_problems import KINDS, random_case
 from sklearn.exceptions import ConvergenceWarning
+from spoilt_data import SPOILT, spoilt_model
 
 import sklearn_ep as ep
 
@@ -25,7 +27,8 @@ OTHERS = [
     for cls in map(vars(ep).get, ep.__all__)
     if isinstance(cls, type) and issubclass(cls, ep.BaseSolver) and cls not in (ep.BaseSolver, ep.EquilibriumSolver)
 ]
-GROUPS = {"all": [*KINDS, *FAMILIES, *APPLIED], "problems": KINDS, "models": list(FAMILIES), "applied": list(APPLIED)}
+GROUPS = {"problems": KINDS, "models": [*FAMILIES], "applied": [*APPLIED], "spoilt": SPOILT, "games": [*GAMES]}
+GROUPS["all"] = sum(GROUPS.values(), [])
 
 
 class Trial(NamedTuple):
@@ -39,6 +42,10 @@ class Trial(NamedTuple):
 
 
 def make(family, seed):
+    if family in SPOILT:
+        return spoilt_model(family, seed)
+    if family in GAMES:
+        return random_game(family, seed)
     if family in APPLIED:
         return applied_model(family, seed)
     return random_model(family, seed) if family in FAMILIES else random_case(seed, [family])

@@ -257,18 +257,17 @@ class KKT:
         own[is_long] = 0.0
         return lengths
 
-    def backward_errors(self, z: Array, G: Array, typical: Any = 0.0, tol: float = np.inf) -> Array:
+    def backward_errors(self, z: Array, G: Array, noise: Any = 0.0, tol: float = np.inf) -> Array:
         """Return each equation's violation beyond its rounding error, as a share of its terms.
 
         This is Oettli and Prager's componentwise measure, with the normwise allowance of Arioli, Demmel and Duff::
 
-            ηᵢ = max(0, violationᵢ − ROUNDING·Σⱼ |∂Gᵢ/∂zⱼ|·(|zⱼ| + typicalⱼ)) / Σⱼ |∂Gᵢ/∂zⱼ|·sⱼ
+            ηᵢ = max(0, violationᵢ − Σⱼ |∂Gᵢ/∂zⱼ|·(ROUNDING·|zⱼ| + noiseⱼ)) / Σⱼ |∂Gᵢ/∂zⱼ|·sⱼ
 
         sⱼ is the distance of zⱼ from the point of its bounds nearest zero, but at most its length. Lengths take values
-        of F and can only raise η, so they are left out once η exceeds ``tol``.
+        of F and can only raise η, so they are left out once η exceeds ``tol``. They limit the noise too.
         """
         sizes = np.abs(z - self.clip(np.zeros(self.size)))
-        noise = ROUNDING * (typical + np.zeros(self.size))
         violation = self._unresolved(z, G, noise)
 
         def errors(lengths: Array | float) -> Array:

@@ -1,6 +1,6 @@
 """LU factors of J + diag(d) for many J and d with one sparse pattern, where the factors are thin.
 
-SuperLU analyses the pattern again for each matrix, which on a thin matrix takes several times as long as the arithmetic.
+SuperLU analyses the pattern again for each matrix, which on a thin one takes several times as long as the arithmetic.
 Here it is analysed once. There is no pivoting, so the caller checks each answer.
 """
 

@@ -93,8 +93,8 @@ class ModelForm(VIForm):
         statement = self.instance.system.statement
         return {"values_": {name: np.array(x[slots]) for name, slots in zip(statement.names, statement.slots)}}
 
-    def better_reply(self, x: Array, prices: Array | None = None) -> Array | None:
-        found = better_reply(self.instance, x, partial(self._row_prices, prices=prices))
+    def better_reply(self, x: Array, prices: Array | None = None, J: Any = None) -> Array | None:
+        found = better_reply(self.instance, x, partial(self._row_prices, prices=prices), J)
         return None if found is None else found[1]
 
     def explain(self, x: Array, prices: Array | None = None) -> str:

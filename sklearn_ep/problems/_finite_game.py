@@ -104,8 +104,8 @@ def _checked(payoffs: Any) -> tuple[Array, ...]:
             raise ValueError(f"payoffs[{player}] has rows of unequal lengths.") from None
         if len(shape) != len(payoffs) or 0 in shape:
             raise ValueError(
-                f"payoffs[{player}] has shape {shape}, but {len(payoffs)} players need {len(payoffs)} axes, each with a "
-                "strategy. Give one array for each player."
+                f"payoffs[{player}] has shape {shape}, but {len(payoffs)} players need {len(payoffs)} axes, each with "
+                "a strategy. Give one array for each player."
             )
         if tables and shape != tables[0].shape:
             raise ValueError(

@@ -76,7 +76,7 @@ class NashForm(VIForm):
             self.costs[player], self.blocks[player], self.geometry, x, partial(self.gradient, player)
         )
 
-    def better_reply(self, x: Array, prices: Array | None = None) -> Array | None:
+    def better_reply(self, x: Array, prices: Array | None = None, J: Any = None) -> Array | None:
         for player, (cost, own) in enumerate(zip(self.costs, self.blocks)):
             reply = _replies.better_reply(cost, own, self.geometry, x, partial(self.gradient, player))
             if reply is not None:

@@ -19,8 +19,9 @@ import numpy as np
 from .._errors import NonFiniteError
 from .._inputs import Array
 from ..kkt._compiled import CLEAR_GAIN, FEASIBLE, RESIDUAL_WAIVER
-from ..kkt._system import KKT
+from ..kkt._system import KKT, ROUNDING
 from ..linalg._basics import EPS, norm
+from ..linalg._scaling import NOISE
 from ..problems.interfaces._form import Form, VIForm
 from ..problems.interfaces._units import Units
 from ..sets._prices import prices_of_rows
@@ -143,7 +144,9 @@ class PricedJudge(Judge):
         variables, equations = self._units()
         sizes = np.abs(z)
         typical = np.concatenate([_typical(sizes[:n], variables[:n]), _typical(sizes[n:], variables[n:])])
-        errors = system.backward_errors(z, G, typical, self.tol)
+        # A variable that is all but zero may hold the noise of the data too, as under a limit of sin(π).
+        noise = typical * np.where(sizes <= limits.NEGLIGIBLE * typical, NOISE, ROUNDING)
+        errors = system.backward_errors(z, G, noise, self.tol)
         residual = np.abs(system.natural(z, G * variables / equations) / variables)
         point = self._point(z, G, errors, float(residual.max()))
         if point.error > self.tol and point.backward_error > min(self.tol, limits.AT_REST):
@@ -212,7 +215,7 @@ class PricedJudge(Judge):
         return bool(nearly_holds and abs(np.log(np.abs(z[: x.size]).max())) <= np.log(limits.DATA_RANGE))
 
     def _second_order(self, verdict: Verdict) -> Verdict:
-        reply = self.form.better_reply(verdict.x, verdict.prices)
+        reply = self.form.better_reply(verdict.x, verdict.prices, self.system.derivative(verdict.x))
         if reply is None:
             return verdict
         error = max(norm(reply - verdict.x), 2 * self.tol, limits.PROBE)

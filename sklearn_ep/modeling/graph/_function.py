@@ -1,6 +1,8 @@
 """Some nodes of a tape as a function of the variables and the parameters."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +24,7 @@ from ._tape import (
     linearise,
     starts,
 )
-from ._walks import below, chain, degrees, highest
+from ._walks import Sweeps, below, chain, degrees, highest, sweeps
 
 _NEVER_ZERO = PRODUCT, INVERSE, POWER, RAISE, EXP, NORMAL  # unless a child is
 _UNDERFLOW = 1e-290  # a smaller number is about to lose its digits
@@ -34,7 +36,8 @@ def has_more_entries(tape: Tape, outputs: Array, limit: int) -> bool:
     if outputs.size * np.count_nonzero(tape.kind == VARIABLE) <= limit:
         return False
     varies = degrees(tape, below(tape, outputs)) > 0
-    return chain(tape, np.ones(tape.child.size), outputs.astype(INDEX), varies, limit)[0].size > limit
+    parts = sweeps(tape, outputs.astype(INDEX), varies)
+    return any(count > limit for count in accumulate(np.sum(tape.kind[part.nodes] == VARIABLE) for part in parts))
 
 
 def fill(tape: Tape, order: Array, varies: Array, values: Array, inputs: Array) -> Array:
@@ -74,9 +77,19 @@ class Function:
         nodes = below(tape, factors[~self.varies[factors]])
         return tape.constant[nodes[tape.kind[nodes] == PARAMETER]].astype(np.int64)
 
+    @cached_property
+    def _first_sweeps(self) -> Sweeps:
+        return next(sweeps(self.tape, self.outputs, self.varies))
+
+    def sweeps(self) -> Iterator[Sweeps]:
+        """Yield the sweeps for the derivative in the variables. The first part is kept, and is usually all of them."""
+        yield self._first_sweeps
+        if (rest := self.outputs[self._first_sweeps.ends.size - 1 :]).size:
+            yield from sweeps(self.tape, rest, self.varies)
+
     def pattern(self, width: int) -> Matrix:
         """Return a sparse matrix with ones wherever the Jacobian may not be zero."""
-        _, columns, start = chain(self.tape, np.ones(self.tape.child.size), self.outputs, self.varies)
+        _, columns, start = chain(self.tape, np.ones(self.tape.child.size), self.varies, self.sweeps())
         return sp.csr_array((np.ones(columns.size), columns, start), shape=(self.outputs.size, width))
 
 
@@ -86,10 +99,15 @@ class BoundFunction:
     def __init__(self, function: Function, values: Array) -> None:
         self.function = function
         self._values = values
+        self._last: tuple[bytes | None, Array] = None, values
 
     def nodes(self, x: Array) -> Array:
-        """Return the value of every node."""
-        return fill(self.function.tape, self.function.moving, self.function.varies, self._values.copy(), x)
+        """Return the value of every node, which must not be changed. The last are kept, for the Jacobian there."""
+        key, values = self._last
+        if key != (wanted := np.asarray(x, float).tobytes()):
+            values = fill(self.function.tape, self.function.moving, self.function.varies, self._values.copy(), x)
+            self._last = wanted, values
+        return values
 
     def __call__(self, x: Array) -> Array:
         return self.nodes(x)[self.function.outputs]
@@ -111,14 +129,14 @@ class BoundFunction:
 
     def jacobian(self, x: Array, floor: float = _FLOOR) -> Matrix:
         """Return the sparse derivative in the variables. A root at zero gets the slope that it has at ``floor``."""
-        return self._derivative(x, self.function.varies, x.size, floor)
+        return self._derivative(x, self.function.varies, self.function.sweeps(), x.size, floor)
 
     def slope_sizes(self, x: Array) -> Array:
         """Return the sum of the sizes of the terms of each output's gradient, in which nothing cancels."""
         tape = self.function.tape
         function = self.function
         linearise(tape, function.varies, self.nodes(x), _FLOOR, slope := tape.weight.copy())
-        terms = chain(tape, np.abs(slope), function.outputs, function.varies)
+        terms = chain(tape, np.abs(slope), function.varies, function.sweeps())
         return sp.csr_array(terms, shape=(function.outputs.size, x.size)).sum(axis=1)
 
     def parameter_jacobian(self, x: Array, slots: Array) -> Matrix:
@@ -129,12 +147,13 @@ class BoundFunction:
         if not chosen[self.function.parameters].any():
             return sp.csr_array((self.function.outputs.size, slots.size))
         wanted = highest(tape, tape.order, chosen, PARAMETER) > 0
-        return self._derivative(x, wanted, slots[-1] + 1, 0.0)[:, slots[0] :]
+        parts = sweeps(tape, self.function.outputs, wanted)
+        return self._derivative(x, wanted, parts, slots[-1] + 1, 0.0)[:, slots[0] :]
 
-    def _derivative(self, x: Array, wanted: Array, width: int, floor: float) -> Matrix:
+    def _derivative(self, x: Array, wanted: Array, parts: Iterable[Sweeps], width: int, floor: float) -> Matrix:
         tape = self.function.tape
         outputs = self.function.outputs
         linearise(tape, self.function.varies | wanted, self.nodes(x), floor, slope := tape.weight.copy())
-        matrix = sp.csr_array(chain(tape, slope, outputs, wanted), shape=(outputs.size, width))
+        matrix = sp.csr_array(chain(tape, slope, wanted, parts), shape=(outputs.size, width))
         matrix.sort_indices()
         return matrix

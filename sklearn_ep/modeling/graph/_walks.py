@@ -1,6 +1,7 @@
 """Compiled walks over a tape: what depends on what, and the chain rule."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..._inputs import Array
 from ..._jit import jitable, kernel
 from ._tape import INDEX, POWER, PRODUCT, SUM, VARIABLE, Tape
 
+_SWEPT_PER_NODE = 4  # outputs share nodes, so their sweeps together are longer than the tape
 CURVED = 3  # the degree of anything beyond a quadratic
 
 
@@ -157,55 +159,71 @@ class PathFinder:
         return found
 
 
+class Sweeps(NamedTuple):
+    """For each of some outputs, the wanted nodes under it, children first: ``nodes[ends[k]:ends[k + 1]]``."""
+
+    nodes: Array
+    ends: Array
+
+
 @kernel
-def _sweep(
-    tape: Tape, slope: Array, outputs: Array, wanted: Array, scratch: Array, adjoint: Array, rows: tuple, first: int
-) -> int:
-    """Fill in CSR rows from ``first`` on, and return the first for which there is no room."""
+def _list_sweeps(tape: Tape, outputs: Array, wanted: Array, scratch: Array, nodes: Array, ends: Array) -> int:
+    """List the nodes under as many of the outputs as there is room for, and return how many those are."""
+    for row in range(outputs.size):
+        size = _descend(tape.start, tape.child, outputs[row], wanted, row + 1, scratch, row - row)  # 0 compiles twice
+        if ends[row] + size > nodes.size:
+            return row
+        for i in range(size):
+            nodes[ends[row] + i] = scratch[0, i]
+        ends[row + 1] = ends[row] + size
+    return outputs.size
+
+
+def sweeps(tape: Tape, outputs: Array, wanted: Array) -> Iterator[Sweeps]:
+    """Yield the sweeps of the outputs in turn, in parts that each take a few times the memory of the tape."""
+    while True:
+        nodes = np.empty(_SWEPT_PER_NODE * tape.kind.size, INDEX)
+        ends = np.zeros(outputs.size + 1, np.int64)
+        count = _list_sweeps(tape, outputs, wanted, _scratch(tape), nodes, ends)
+        yield Sweeps(nodes[: ends[count]].copy(), ends[: count + 1])
+        if not (outputs := outputs[count:]).size:
+            return
+
+
+@kernel
+def _sweep(tape: Tape, slope: Array, wanted: Array, part: Sweeps, adjoint: Array, rows: tuple) -> None:
+    """Fill in CSR rows, each by the chain rule from its output down. An adjoint of −0 marks a node not yet reached."""
     kinds, constants, start, child, _ = tape
     data, columns, ends = rows
-    for row in range(first, outputs.size):
-        count = ends[row]
-        size = _descend(start, child, outputs[row], wanted, row + 1, scratch, row - row)  # a literal 0 compiles twice
-        if count + size > data.size:
-            return row
-        adjoint[0, outputs[row]] = adjoint[1, outputs[row]] = min(size, 1)
-        for i in range(size - 1, -1, -1):
-            node = scratch[0, i]
-            share = adjoint[0, node]
-            reached = adjoint[1, node]
-            adjoint[0, node] = 0.0
-            adjoint[1, node] = 0.0
-            if not reached:
+    count = 0
+    for row in range(ends.size - 1):
+        if part.ends[row + 1] > part.ends[row]:
+            adjoint[part.nodes[part.ends[row + 1] - 1]] = 1.0
+        for i in range(part.ends[row + 1] - 1, part.ends[row] - 1, -1):
+            node = np.uint32(part.nodes[i])
+            share = adjoint[node]
+            adjoint[node] = -0.0
+            if share == 0 and math.copysign(1.0, share) < 0:
                 continue
             if kinds[node] < SUM:
                 data[count] = share
                 columns[count] = int(constants[node])
                 count += 1
-            for edge in range(start[node], start[node + 1]):
-                if wanted[child[edge]] and (slope[edge] != 0 or math.copysign(1.0, slope[edge]) > 0):
-                    adjoint[0, child[edge]] += share * slope[edge]
-                    adjoint[1, child[edge]] = 1.0
+            for edge in range(np.uint32(start[node]), np.uint32(start[node + np.uint32(1)])):
+                below = np.uint32(child[edge])
+                if wanted[below] and (slope[edge] != 0 or math.copysign(1.0, slope[edge]) > 0):
+                    adjoint[below] += share * slope[edge] + 0.0
         ends[row + 1] = count
-    return outputs.size
 
 
-def chain(tape: Tape, slope: Array, outputs: Array, wanted: Array, limit: float = np.inf) -> tuple[Array, Array, Array]:
-    """Return the CSR arrays of the outputs' derivatives in the wanted inputs. It gives up past ``limit`` entries.
-
-    Each row is one backward sweep over the nodes under its output, so nothing is stored for the nodes between.
-    """
-    scratch = _scratch(tape)
-    adjoint = np.zeros((2, tape.kind.size))
-    room = 2 * tape.kind.size
-    data = np.empty(room)
-    columns = np.empty(room, INDEX)
-    ends = np.zeros(outputs.size + 1, np.int64)
-    row = 0
-    while (row := _sweep(tape, slope, outputs, wanted, scratch, adjoint, (data, columns, ends), row)) < outputs.size:
-        if ends[row] > limit:
-            break
-        columns = np.resize(columns, 2 * data.size)
-        data = np.resize(data, 2 * data.size)
-        scratch[1] = 0
-    return data[: ends[row]].copy(), columns[: ends[row]].copy(), ends
+def chain(tape: Tape, slope: Array, wanted: Array, parts: Iterable[Sweeps]) -> tuple[Array, Array, Array]:
+    """Return the CSR arrays of some outputs' derivatives in the wanted inputs, given their :func:`sweeps`."""
+    adjoint = np.full(tape.kind.size, -0.0)
+    blocks = []
+    for part in parts:
+        data, columns = np.empty(part.nodes.size), np.empty(part.nodes.size, INDEX)
+        ends = np.zeros(part.ends.size, np.int64)
+        _sweep(tape, slope, wanted, part, adjoint, (data, columns, ends))
+        blocks.append((data[: ends[-1]], columns[: ends[-1]], np.diff(ends)))
+    data, columns, counts = map(np.concatenate, zip(*blocks))
+    return data, columns, np.append(0, np.cumsum(counts))

@@ -27,7 +27,7 @@ _REPLY_ITERATIONS = 500  # of one best reply, which needs a few dozen where it e
 class Choice:
     """One agent's problem, as the user stated it, while the others stay at x."""
 
-    def __init__(self, instance: Instance, party: int, x: Array) -> None:
+    def __init__(self, instance: Instance, party: int, x: Array, lengths: Array) -> None:
         system = instance.system
         statement = instance.system.statement
         self.instance = instance
@@ -43,8 +43,7 @@ class Choice:
         sizes = instance.sizes(x)
         self.cost = values[0]
         self.sizes = sizes[self.own]
-        self.lengths = instance.lengths(x)
-        room = _ROUNDING * self.lengths + ROUNDING * np.abs(x)  # the error of x
+        room = _ROUNDING * lengths + ROUNDING * np.abs(x)  # the error of x
         self._leeway = _ROUNDING * np.abs(values[1:]) + np.nan_to_num(abs(slopes[1:]) @ room, posinf=0.0)
         self.noise = _ROUNDING * abs(self.cost) + np.nan_to_num(abs(slopes[:1]) @ room, posinf=0.0)[0]
         self._binding = binding

@@ -1,15 +1,15 @@
 """What an agent could gain by changing its own choice."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from ..._inputs import Array, Matrix
-from ...linalg._basics import dense, largest_by_row, scale_rows
+from ...linalg._basics import add_diagonal, dense, largest_by_row, scale_rows
 from ...linalg._budget import TooCostly
 from ...linalg._definiteness import negative_direction
 from ...problems.programs._multistart import best_starts
@@ -37,8 +37,8 @@ def is_convex(system: System, M: Matrix) -> bool:
     return not system.kinks.unsure.any() and not _curves_down(_own_blocks(system, M)[0], _FLAT)
 
 
-def _curvature(instance: Instance, x: Array) -> tuple[Matrix, Array]:
-    return _own_blocks(instance.system, instance.affine[0] if instance.affine else instance.operator.jacobian(x))
+def _jacobian(instance: Instance, x: Array) -> Matrix:
+    return instance.affine[0] if instance.affine else instance.operator.jacobian(x)
 
 
 def _own_blocks(system: System, matrix: Matrix) -> tuple[Matrix, Array]:
@@ -64,8 +64,8 @@ def _curves_down(matrix: Matrix, margin: float) -> bool:
         return True
 
 
-def _not_convex(instance: Instance, x: Array, moves: tuple[float, ...]) -> Array:
-    """Tell for each agent whether its problem may curve downwards, at x or these relative moves away."""
+def _not_convex(instance: Instance, x: Array, here: Matrix, moves: tuple[float, ...]) -> Array:
+    """Tell for each agent whether its problem may curve downwards: by its Hessian here, or these moves away."""
     system = instance.system
     linear = instance.linear
     count = instance.system.statement.shared
@@ -75,7 +75,6 @@ def _not_convex(instance: Instance, x: Array, moves: tuple[float, ...]) -> Array
     chosen = np.flatnonzero(owner < count)
     if not chosen.size:
         return suspect
-    here = _curvature(instance, x)[0]
     strict = moves == _NEAR and not instance.affine and (here.diagonal()[chosen] > 0).all()
     if strict and not _curves_down(here[chosen][:, chosen], -_FLAT):
         return suspect
@@ -85,48 +84,63 @@ def _not_convex(instance: Instance, x: Array, moves: tuple[float, ...]) -> Array
         for shift in shifts
         for sign in (1, -1)
     ]
-    for matrix in here, *(_curvature(instance, point)[0] for point in points):
+    for matrix in chain([here], (_own_blocks(system, _jacobian(instance, point))[0] for point in points)):
         if _curves_down(matrix, _FLAT):
             for party in np.flatnonzero(~suspect):
                 own = np.flatnonzero(owner == party)
                 suspect[party] = _curves_down(matrix[own][:, own], _FLAT)
+        if suspect.all():
+            break
     return suspect
 
 
-class _CriticalCone:
-    """The moves of an agent that keep its priced bounds and constraints binding, to first order."""
+class _CriticalCones:
+    """The moves of each agent that keep its bounds and constraints with multipliers binding, to first order."""
 
-    def __init__(self, choice: Choice, row_prices: Array) -> None:
-        instance = choice.instance
-        system = choice.instance.system
-        x = choice.x
+    def __init__(
+        self, instance: Instance, x: Array, row_prices: Array, J: Matrix, hessian: tuple[Matrix, Array]
+    ) -> None:
+        self._system = system = instance.system
+        self._hessian, self._factors = hessian
+        self.lengths = lengths = instance.lengths(x)
         linear = instance.linear
-        sizes = choice.lengths
-        self._choice = choice
-        self._hessian, self._factors = _curvature(instance, x)
-        general = np.isin(np.arange(linear.b.size), linear.general)
+        self._general = general = np.isin(np.arange(linear.b.size), linear.general)
         force = instance.operator(x) + linear.A.T @ (row_prices * general)
-        # A constraint holds only by a force that curvature cannot overcome within the shortest move.
-        weak = _SHORT_MOVE / 2 * (abs(self._hessian) @ (sizes / self._factors)) / self._factors
-        at_bound = np.minimum(x - linear.lower, linear.upper - x) <= _SHORT_MOVE * sizes
-        self._free = np.flatnonzero((system.unknowns["owner"] == choice.party) & ~(at_bound & (np.abs(force) > weak)))
-        rules = np.r_[system.rows, system.priced]
-        normals = sp.vstack([linear.A, instance.operator.jacobian(x)[system.price_slots]], format="csr")[:, self._free]
-        binds = np.r_[general, np.isin(system.rules["party"][system.priced], (choice.party, system.statement.shared))]
-        prices = np.r_[row_prices, x[system.price_slots]]
-        strong = prices * (abs(normals) @ sizes[self._free]) > (normals != 0) @ (weak * sizes)[self._free]
-        chosen = np.flatnonzero(binds & (system.equal[rules] | strong))
-        self._normals = normals[chosen]
-        self.active = np.isin(np.arange(system.rules.size), rules[chosen])
+        # A constraint holds only by a force that curvature cannot overcome within a short move.
+        self._weak = _SHORT_MOVE / 2 * (abs(self._hessian) @ (lengths / self._factors)) / self._factors
+        at_bound = np.minimum(x - linear.lower, linear.upper - x) <= _SHORT_MOVE * lengths
+        self._is_free = ~(at_bound & (np.abs(force) > self._weak))
+        self._normals = sp.vstack([linear.A, sp.csr_array(J[system.price_slots])], format="csr")
+        self._prices = np.r_[row_prices, x[system.price_slots]]
 
-    def _flat_or_falling(self) -> list[Array]:
+    def directions(self, party: int) -> tuple[list[Array], Array]:
+        """Return moves of x along which an agent's cost may curve downwards, and which of the rules they keep tight."""
+        system = self._system
+        free = np.flatnonzero((system.unknowns["owner"] == party) & self._is_free)
+        rules = np.r_[system.rows, system.priced]
+        normals = self._normals[:, free]
+        binds = np.r_[self._general, np.isin(system.rules["party"][system.priced], (party, system.statement.shared))]
+        reach = abs(normals) @ self.lengths[free]
+        strong = self._prices * reach > (normals != 0) @ (self._weak * self.lengths)[free]
+        chosen = np.flatnonzero(binds & (system.equal[rules] | strong))
+        found = self._flat_or_falling(free, normals[chosen[reach[chosen] > 0]]) if free.size else []
+        directions = np.zeros((len(found) + _DIRECTIONS if found else 0, system.dim))
+        if found:
+            random = np.random.default_rng(0).standard_normal((_DIRECTIONS, free.size))
+            directions[:, free] = self._factors[free] * np.vstack([*found, random])
+        return list(directions), np.isin(np.arange(system.rules.size), rules[chosen])
+
+    def _flat_or_falling(self, free: Array, normals: Matrix) -> list[Array]:
         """Return the directions in which the Lagrangian curves upwards least, in the levelled free variables."""
-        free = self._free
-        normals = scale_rows(self._normals.T, self._factors[free]).T
-        normals = scale_rows(normals, 1 / np.maximum(largest_by_row(normals), np.finfo(float).tiny))
+        is_small = free.size <= _DENSE_SIZE
         hessian = self._hessian[free][:, free]
-        if free.size <= _DENSE_SIZE:
-            basis = scipy.linalg.null_space(dense(normals)) if normals.shape[0] else np.eye(free.size)
+        normals = dense(normals) * self._factors[free] if is_small else scale_rows(normals.T, self._factors[free]).T
+        normals = scale_rows(normals, 1 / np.maximum(largest_by_row(normals), np.finfo(float).tiny))
+        if is_small:
+            with suppress(np.linalg.LinAlgError):  # it costs far less than a null space
+                np.linalg.cholesky(add_diagonal(dense(hessian) + _STIFF * normals.T @ normals, -_FLAT * _STIFF))
+                return []
+            basis = scipy.linalg.null_space(normals) if normals.shape[0] else np.eye(free.size)
             levels, vectors = np.linalg.eigh(basis.T @ (hessian @ basis))
             return list((basis @ vectors[:, levels < _FLAT * _STIFF][:, :_DIRECTIONS]).T)
         with suppress(TooCostly):
@@ -134,22 +148,15 @@ class _CriticalCone:
             return [] if found is None else [found]
         return [np.random.default_rng(0).standard_normal(free.size)]
 
-    def directions(self) -> Iterator[Array]:
-        """Yield moves along which the agent's cost may curve downwards."""
-        choice = self._choice
-        rng = np.random.default_rng(0)
-        system = choice.instance.system
-        found = self._flat_or_falling() if self._free.size else []
-        for vector in *found, *rng.standard_normal((_DIRECTIONS if found else 0, self._free.size)):
-            direction = np.zeros(choice.x.size)
-            direction[self._free] = self._factors[self._free] * vector
-            yield direction[choice.own]
-        if system.kinks.unsure[[choice.party, system.statement.shared]].any():  # no Hessian shows a ridge
-            yield from (1.0 * (choice.own == slot) for slot in rng.permutation(choice.own)[:_AXES])
-            yield from choice.sizes * rng.standard_normal((_DIRECTIONS, choice.own.size))
+
+def _across_ridges(choice: Choice) -> Iterator[Array]:
+    """Yield moves for an agent with a kink that may be concave, which no Hessian shows."""
+    rng = np.random.default_rng(0)
+    yield from (1.0 * (choice.own == slot) for slot in rng.permutation(choice.own)[:_AXES])
+    yield from choice.sizes * rng.standard_normal((_DIRECTIONS, choice.own.size))
 
 
-def _small_gain(choice: Choice, row_prices: Array) -> Array | None:
+def _small_gain(choice: Choice, row_prices: Array, directions: Iterable[Array], tight: Array) -> Array | None:
     """Return a better choice, if a small move gains more than rounding and the inexactness of x can explain."""
     instance = choice.instance
     x = choice.x
@@ -159,10 +166,9 @@ def _small_gain(choice: Choice, row_prices: Array) -> Array | None:
     prices = instance.prices(x, row_prices)
     unexplained = choice.noise + 2 * miss[instance.system.price_slots] @ np.abs(prices[instance.system.priced])
     unexplained += 2 * np.abs(row_prices) @ np.where(row_prices != 0, np.abs(linear.b - linear.A @ x), 0.0)
-    cone = _CriticalCone(choice, row_prices)
-    for direction in cone.directions():
+    for direction in directions:
         length = (np.abs(direction) / choice.sizes).max()
-        for sign, active in product((1, -1) if length else (), (cone.active, None) if cone.active.any() else (None,)):
+        for sign, active in product((1, -1) if length else (), (tight, None) if tight.any() else (None,)):
             gains = []
             for step in _STEPS:
                 move = sign * step / length * direction
@@ -187,19 +193,36 @@ def _further(choice: Choice, move: Array, active: Array | None, gain: float, mov
     return moved
 
 
-def better_reply(instance: Instance, x: Array, row_prices: Callable[[Array], Array]) -> tuple[int, Array] | None:
+def better_reply(
+    instance: Instance, x: Array, row_prices: Callable[[Array], Array], J: Matrix | None = None
+) -> tuple[int, Array] | None:
     """Return an agent that gains by a small move from the stationary point x, and the point after that move."""
-    for party in np.flatnonzero(_not_convex(instance, x, _NEAR)).tolist():
-        choice = Choice(instance, party, x)
-        if (moved := _small_gain(choice, row_prices(x))) is not None:
-            return party, complete(instance.system, instance.parameters, choice.joint(moved))
+    system = instance.system
+    if not system.statement.agents:
+        return None
+    J = _jacobian(instance, x) if J is None else J
+    hessian = _own_blocks(system, J)
+    suspects = np.flatnonzero(_not_convex(instance, x, hessian[0], _NEAR)).tolist()
+    if not suspects:
+        return None
+    prices = row_prices(x)
+    cones = _CriticalCones(instance, x, prices, J, hessian)
+    for party in suspects:
+        directions, tight = cones.directions(party)
+        has_ridges = system.kinks.unsure[[party, system.statement.shared]].any()
+        if directions or has_ridges:
+            choice = Choice(instance, party, x, cones.lengths)
+            moves = chain((each[choice.own] for each in directions), _across_ridges(choice) if has_ridges else ())
+            if (moved := _small_gain(choice, prices, moves, tight)) is not None:
+                return party, complete(system, instance.parameters, choice.joint(moved))
     return None
 
 
 def regrets(instance: Instance, x: Array) -> Array:
     """Return the most that each agent is found to gain by any move."""
-    suspect = _not_convex(instance, x, _FAR)
-    return np.array([_regret(Choice(instance, party, x), search) for party, search in enumerate(suspect)])
+    suspect = _not_convex(instance, x, _own_blocks(instance.system, _jacobian(instance, x))[0], _FAR)
+    lengths = instance.lengths(x)
+    return np.array([_regret(Choice(instance, party, x, lengths), search) for party, search in enumerate(suspect)])
 
 
 def _regret(choice: Choice, search: bool) -> float:

@@ -199,8 +199,11 @@ class Form(ABC):
         """Return the fitted attributes that only this kind of problem has."""
         return {}
 
-    def better_reply(self, x: Array, prices: Array | None = None) -> Array | None:
-        """Return a point near the stationary point x at which some player gains, if costs are known and show one."""
+    def better_reply(self, x: Array, prices: Array | None = None, J: Any = None) -> Array | None:
+        """Return a point near the stationary point x at which some player gains, if costs are known and show one.
+
+        The multipliers and F′(x) spare work where they are known.
+        """
         return None
 
     def explain(self, x: Array, prices: Array | None = None) -> str:

@@ -41,6 +41,7 @@ ROUTE: dict[str, list[Stage]] = {
     ],
     # On a large model, finding the variables' orders of magnitude costs more than a failed run from x0.
     "is_nonlinear_model": [
+        Stage(SemismoothNewton(max_iter=40), lambda p: p.dim > LARGE and not p.rows and not p.factors_are_dear),
         Stage(InteriorPoint(max_iter=1000), lambda p: not p.factors_are_dear, start="origin"),
         Stage(SemismoothNewton(max_iter=60), lambda p: not p.factors_are_dear, start="ones"),
     ],

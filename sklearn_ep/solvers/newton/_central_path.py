@@ -114,7 +114,7 @@ class CentralPath:
             self.identity = np.append(self.identity, cones.identity)
 
     def move_inside(self, start: Array, margin: Any) -> tuple[Array, Array]:
-        """Return a point that is a margin inside the bounds, or less where F needs that, and its slacks. Set G there."""
+        """Return a point a margin inside the bounds, or less where F needs that, and its slacks. Set G there."""
         system = self.system
         cones = system.cones
         index = self.index[: self.n_bounds]
