@@ -30,8 +30,8 @@ def planted(rng, n):
 
 
 def with_noise(rng, values):
-    """Replace most zeros by what a subtraction leaves."""
-    return values + (values == 0) * (rng.random(values.shape) < 0.8) * rng.normal(0, 1e-16, values.shape)
+    """Replace most zeros by what a subtraction leaves. With nothing else, that would be a problem in tiny units."""
+    return values + values.any() * (values == 0) * (rng.random(values.shape) < 0.8) * rng.normal(0, 1e-16, values.shape)
 
 
 def spoilt_model(family, seed):

@@ -143,8 +143,8 @@ class Polyhedron(ConvexSet):
     Raises
     ------
     ValueError
-        If the set is empty and has at most 400 variables. A larger one is not tested, since that takes as long as a
-        solve: a fit on it ends as "infeasible", and ``project`` raises.
+        If the set is empty and has at most 400 variables or 50 rows. A larger one is not tested, since that takes as
+        long as a solve: a fit on it ends as "infeasible", and ``project`` raises.
 
     Examples
     --------
@@ -184,7 +184,7 @@ class Polyhedron(ConvexSet):
             b = np.concatenate(sides)
             is_equal = np.arange(b.size) >= (0 if unequal is None else unequal[1].size)
             rows = Rows.normalised(A, b, is_equal, low, high)
-            if rows.small and _is_empty(rows):
+            if (rows.small or rows.few) and _is_empty(rows):
                 raise ValueError("The set is empty: no point meets all the constraints of this Polyhedron.")
             geometry = _PolyhedronGeometry(rows)
         given = dict(zip(("A_ub", "b_ub"), unequal or ())) | dict(zip(("A_eq", "b_eq"), equal or ()))

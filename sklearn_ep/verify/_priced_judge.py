@@ -49,6 +49,7 @@ class _Point(NamedTuple):
     backward_error: float
     error: float
     cause: str = ""
+    is_exact: bool = False  # each equation holds to its own rounding, with no allowance for noise
 
 
 def _typical(sizes: Array, units: Array) -> Array:
@@ -89,7 +90,7 @@ class PricedJudge(Judge):
         if error > self.tol:
             self._last = x
             return verdict
-        return self._second_order(verdict._replace(settled=not is_priced or self._has_settled(x, backward)))
+        return self._second_order(verdict._replace(settled=not is_priced or point.is_exact or self._has_settled(x)))
 
     def _point(self, z: Array, G: Array, errors: Array, scaled_residual: float = 0.0) -> _Point:
         """Apply tests 1 and 2."""
@@ -111,13 +112,14 @@ class PricedJudge(Judge):
         z = system.clip(z)
         G = system.value(z)
         point = self._point(z, G, system.backward_errors(z, G, tol=-np.inf))
+        is_exact = point.backward_error == 0
         terms = system.terms(z, np.abs(z))[0]
         is_small = point.residual <= self.tol * max(1.0, norm(terms) / (1.0 if is_priced else RESIDUAL_WAIVER))
         if not is_small and point.error > self.tol and point.backward_error > min(self.tol, limits.AT_REST):
             return point
         if point.error <= self.tol and self._is_near_its_constants(point, terms, is_priced):
-            return point
-        point = self._in_units(z, G)
+            return point._replace(is_exact=is_exact)
+        point = self._in_units(z, G)._replace(is_exact=is_exact)
         if point.error > self.tol and (rounded := self._rounded(z, G)) is not None:
             with suppress(NonFiniteError):
                 return min(point, self._in_units(rounded, system.value(rounded)), key=lambda each: each.error)
@@ -198,12 +200,10 @@ class PricedJudge(Judge):
         moved = fails & (np.abs(z - target) <= near) & (z != target)
         return np.where(moved, target, z) if moved.any() else None
 
-    def _has_settled(self, x: Array, backward_error: float) -> bool:
-        """Tell whether x is as good as rounding allows, or has hardly moved since the last point."""
+    def _has_settled(self, x: Array) -> bool:
+        """Tell whether x has hardly moved since the last point."""
         last = self._last
         self._last = x
-        if backward_error == 0:
-            return True
         units = self._units().variables[: x.size]
         return bool(np.abs((x - last) / units).max() <= max(limits.SETTLED, self.tol) * np.abs(x / units).max())
 

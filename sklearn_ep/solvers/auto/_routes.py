@@ -97,6 +97,10 @@ ROUTE: dict[str, list[Stage]] = {
 }
 
 # After a point that fails with a small residual, which would draw Newton's method back to it.
-RECOVERY = Stage(Extragradient(max_iter=300)), Stage(SemismoothNewton(max_iter=60))
+RECOVERY = (
+    Stage(InteriorPoint(warm_start=True), lambda p: p.is_nonlinear_model),
+    Stage(Extragradient(max_iter=300), lambda p: not p.is_nonlinear_model),
+    Stage(SemismoothNewton(max_iter=60)),
+)
 # After a method on a learnt matrix, which has the error of differences.
 CORRECTION = Stage(SemismoothNewton(max_iter=3))

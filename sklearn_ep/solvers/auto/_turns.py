@@ -90,8 +90,8 @@ def solve_by_route(driver: Driver) -> Stop:
             return stop
         if rejected is not None and recovered[rejected.cause] < _recoveries(driver, rejected):
             recovered[rejected.cause] += 1
-            driver.resume(driver.origin if rejected.reply is None else rejected.reply)
-            recovery = list(RECOVERY)
+            driver.resume(driver.origin if rejected.reply is None else rejected.reply, rejected.prices)
+            recovery = [each for each in RECOVERY if each.when is None or each.when(traits)]
         elif best is not None and best.error < np.inf:
             if driver.judge.uses_natural_residual:
                 driver.start = best.x

@@ -58,7 +58,7 @@ class BarrierPath(CentralPath):
     def _residual(self, point: PathPoint, G: Array, weights: Array | float = 1.0) -> float:
         """Return the largest residual of the equations, beyond rounding."""
         count = self.n_bounds
-        dual = np.abs(G - self.spread(point.price)) - ROUNDING * max(1.0, np.abs(point.z).max())
+        dual = np.abs(G - self.spread(point.price)) - ROUNDING * (np.abs(G) + max(1.0, np.abs(point.z).max()))
         products = point.slack * point.price
         if cones := self.system.cones:
             products[count:] = cones.product(point.slack[count:], point.price[count:])

@@ -7,6 +7,7 @@ from ...engine._runs import Iterate
 from ...kkt._system import KKT
 from ._active_set import polish
 from ._barrier import BarrierPath
+from ._caution import with_caution
 from ._kkt_solver import KKTSolver
 from ._mehrotra import MehrotraPath
 from ._newton_solver import iterate_of
@@ -59,7 +60,11 @@ class InteriorPoint(KKTSolver):
     max_iter: int = 300
 
     def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
-        return self._iterates(system, system.lift(x, prices), self.warm_start and prices is not None)
+        def method(system: KKT) -> Iterator[Iterate]:
+            return self._iterates(system, system.lift(x, prices), self.warm_start and prices is not None)
+
+        # In a model's own units the proximal term keeps the steps short. A function has no such units.
+        return method(system) if system.is_equilibrated or system.operator.affine else with_caution(system, x, method)
 
     def _iterates(self, system: KKT, z: Array, is_warm: bool = False) -> Iterator[Iterate]:
         path = MehrotraPath(system, z) if system.affine else BarrierPath(system, z, is_warm)

@@ -9,6 +9,7 @@ from ._central_path import CentralPath, NewtonSystem, PathPoint
 
 _MARGIN = 10  # on an unbounded set, the start is this many times ‖z‖∞ from the bounds
 _WELL_INSIDE = 1e-3  # of a length: a start with this much room is kept
+_HUGE = 1e3  # times that distance: a force that holds its variable on a bound whatever the others do
 _WINDOW = 25  # the run has stalled when this many steps
 _STALLED_SHARE = 0.8  # leave this share of the merit
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken
@@ -30,7 +31,9 @@ class MehrotraPath(CentralPath):
     def __init__(self, system: KKT, z: Array) -> None:
         super().__init__(system)
         count = self.n_bounds
-        unit = 1.0 if system.is_equilibrated else np.abs(system.natural(z, system.value(z))).max()
+        G = system.value(z)
+        residual = np.abs(system.natural(z, G))
+        unit = 1.0 if system.is_equilibrated else residual.max()
         self.length = max(np.abs(z).max(), unit) or 1.0
         geometry = system.operator.geometry
         room = np.min(self.sign[:count] * (z[self.index[:count]] - self.bound), initial=np.inf)
@@ -38,10 +41,14 @@ class MehrotraPath(CentralPath):
             self.length *= _MARGIN
         elif room > _WELL_INSIDE * self.length:
             self.length = min(self.length, room)
-        z, slack = self.move_inside(z, self.length)
-        level = max(np.abs(self.G * ~self.fixed).mean(), self.length)
+        # A huge limit or a prohibitive cost must not set the level. Its variable starts that much nearer its bound.
+        force = np.abs(G)
+        is_huge = system.is_equilibrated & (force > _HUGE * self.length) & (residual < force)
+        z, slack = self.move_inside(z, self.length * np.where(is_huge, self.length / force, 1.0))
+        level = max(np.abs(self.G * ~(self.fixed | is_huge)).mean(), self.length)
         price = level * self.identity
-        price[:count] *= np.minimum(1.0, self.length / slack[:count])
+        shares = self.length / slack[:count]
+        price[:count] *= np.where(is_huge[self.index[:count]], shares, np.minimum(1.0, shares))
         self.point = PathPoint(z, slack, price)
         self._merits = [self._merit(self.point, self.G)]
 

@@ -69,7 +69,7 @@ def test_a_direction_outside_the_cone_is_no_certificate():
 @pytest.mark.parametrize("method", [ep.InteriorPoint, ep.SemismoothNewton])
 def test_memory_is_in_proportion_to_the_factors(factor, method):
     peaks = []
-    for count in 600, 600, 3000:
+    for count in 601, 600, 3000:
         M = sp.csr_array(grid_matrix(3 * count, 1) + sp.eye_array(3 * count))
         problem = ep.AffineVI(M, 3 * np.sin(np.arange(3 * count)), sets.Product(*[factor] * count))
         tracemalloc.start()

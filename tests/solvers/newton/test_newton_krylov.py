@@ -68,7 +68,7 @@ def test_it_does_not_jump_to_where_the_operator_underflows():
 
 def test_it_gives_up_on_a_problem_with_no_solution():
     fit = quiet_fit(ep.NewtonKrylov(), ep.AffineVI([[1, -1], [-1, 1]], [-1, 0], sets.NonNegative(2)))
-    assert fit.status_ == "stalled" and fit.n_iter_ < 300
+    assert fit.status_ == "infeasible" and fit.n_iter_ < 300
 
 
 @pytest.mark.parametrize("skew", [0, 1])
