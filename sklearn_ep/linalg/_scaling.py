@@ -32,9 +32,10 @@ class Role(IntEnum):
     """What a term says of the sizes."""
 
     TERM = 0  # it is of the size of its sum
-    FORCING = 1  # a constant that the origin violates, so that the solution is at least so large
-    LIMIT = 2  # a constant that the origin satisfies, which may be far beyond the solution
-    BOUND = 3  # the same for one variable; it counts only where nothing else gives a size
+    FORCING = 1  # a limit that the origin violates, so that the solution is at least so large
+    DRIVING = 2  # a constant of F that moves x from the origin, unless a multiplier takes it up
+    LIMIT = 3  # a constant that the origin satisfies, which may be far beyond the solution
+    BOUND = 4  # the same for one variable; it counts only where nothing else gives a size
 
 
 class LogTerms:
@@ -102,7 +103,9 @@ class LogTerms:
             spread = kept * (powers @ solution + logs) / _USUAL_SPREAD
             if np.abs(spread).max(initial=0.0) <= 1 or (fit and np.abs(solution - before).max() <= _SETTLED):
                 break
-            weights = kept * np.where((spread < 0) | is_constant, 1 / (1 + spread**2), 1 / np.maximum(spread, 1.0))
+            weights = kept * np.where((spread < 0) | is_constant, (1 + spread**2) ** -2, 1 / np.maximum(spread, 1.0))
+            # Of two terms that share one misfit equally, the smaller number is taken for the outlier.
+            weights[spread < -2] *= np.exp(np.tanh(logs[spread < -2] / -np.log(NOISE)))
         if (roles[is_constant] != Role.TERM).all() and not (powers @ np.ones(self.unknowns))[~is_constant].any():
             # Each part can be scaled as a whole, and no solution is much smaller than its largest forcing constant.
             is_forcing = (roles == Role.FORCING)[is_constant]
@@ -115,16 +118,22 @@ class LogTerms:
 def _inliers(logs: Array, roles: Array, groups: Array) -> Array:
     """Tell which constants count, given their scaled logarithms and the connected part of the problem that each is in.
 
-    Noise and huge limits may be the majority, so no average is used. The reference is a part's largest forcing
-    constant, or failing that its least limit.
+    Noise and huge limits may be the majority, so no average is used. Noise is far below a part's largest forcing
+    constant, or else its largest driving one. A huge limit is far above both, or else above the least limit.
     """
     count = groups.max(initial=0) + 1
-    largest = np.full(count, -np.inf)
-    least = np.full(count, np.inf)
-    np.maximum.at(largest, groups[roles == Role.FORCING], logs[roles == Role.FORCING])
-    np.minimum.at(least, groups[roles >= Role.LIMIT], logs[roles >= Role.LIMIT])
-    above = logs - np.where(largest > -np.inf, largest, least)[groups]
-    kept = (roles == Role.TERM) | ((np.log(NOISE) < above) & (above < np.log(_SLACK)))
+
+    def largest(values: Array, chosen: Array) -> Array:
+        found = np.full(count, -np.inf)
+        np.maximum.at(found, groups[chosen], values[chosen])
+        return found[groups]
+
+    forcing = largest(logs, roles == Role.FORCING)
+    driving = largest(logs, roles == Role.DRIVING)
+    top = np.maximum(forcing, driving)
+    is_noise = logs < np.log(NOISE) + np.where(forcing > -np.inf, forcing, driving)
+    is_huge = logs > np.log(_SLACK) + np.where(top > -np.inf, top, -largest(-logs, roles >= Role.LIMIT))
+    kept = (roles == Role.TERM) | ~(is_noise | is_huge)
     has_size = np.bincount(groups, kept & (roles != Role.BOUND), count) > 0
     return kept & ((roles != Role.BOUND) | ~has_size[groups])
 

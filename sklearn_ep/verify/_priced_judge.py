@@ -12,6 +12,7 @@ A Newton method is not stopped at such a point while it still takes long steps.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +126,12 @@ class PricedJudge(Judge):
                 return min(point, self._in_units(rounded, system.value(rounded)), key=lambda each: each.error)
         return point
 
+    @cached_property
+    def _constants(self) -> Array:
+        """|G(0)|, for an affine problem."""
+        assert self.view.operator.affine is not None
+        return np.abs(np.concatenate([self.view.operator.affine[1], self.system.rows.b]))
+
     def _is_near_its_constants(self, point: _Point, terms: Array, is_priced: bool) -> bool:
         """Tell without units that a point of an affine problem has not diverged.
 
@@ -133,7 +140,7 @@ class PricedJudge(Judge):
         """
         if self.view.operator.affine is None:
             return False
-        constants = np.abs(np.concatenate([self.view.operator.affine[1], self.system.rows.b]))
+        constants = self._constants
         if not is_priced and point.residual <= self.tol:
             return bool(norm(terms) <= limits.RUNAWAY * norm(constants))
         violation = self.system.violation(point.z, point.G) + EPS * terms
@@ -163,6 +170,8 @@ class PricedJudge(Judge):
         """Tell whether z passes only because it is far beyond its data."""
         system = self.system
         terms, data = system.terms(z, np.abs(z), self._units().variables)
+        if system.affine:
+            data += self._constants
         is_far = terms > limits.DATA_RANGE * data
         violation = system.violation(z, G)[is_far] * (np.abs(system.natural(z, G)) >= np.abs(G))[is_far]
         if (violation > limits.DATA_RANGE * max(self.tol, limits.AT_REST) * data[is_far]).any():

@@ -81,5 +81,5 @@ def linear_units(M: Matrix, q: Array, smooth: Smooth) -> Units:
     is_limit = np.where(q > 0, smooth.rows.lower >= 0, smooth.rows.upper <= 0)  # as a cost on a quantity
     limits = np.abs(np.concatenate([smooth.rows.b, smooth.rows.lower, smooth.rows.upper]))
     usual = level * min(1.0, limits[limits < np.inf].max(initial=0.0))
-    terms.add_constants(q, size + np.arange(q.size), np.where(is_limit, Role.LIMIT, Role.FORCING), usual)
+    terms.add_constants(q, size + np.arange(q.size), np.where(is_limit, Role.LIMIT, Role.DRIVING), usual)
     return units_from(terms, smooth)

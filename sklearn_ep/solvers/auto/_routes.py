@@ -20,8 +20,8 @@ class Stage(NamedTuple):
     """A method's turn, which it takes if the problem suits it and no method before it has converged.
 
     The turn ends when the method stalls, uses its ``max_iter``, or gains fewer than ``min_digits`` an iteration.
-    ``start`` is "best" for the best point so far, "balanced" for one at which a model's terms nearly cancel, or
-    "random". With ``on_matrix``, the method works on the matrix of F, which may have been learnt from its values.
+    ``start`` is "best" for the best point so far, "origin" for the fit's own start, "ones", or "random". With
+    ``on_matrix``, the method works on the matrix of F, which may have been learnt from its values.
     """
 
     method: BaseSolver
@@ -32,75 +32,89 @@ class Stage(NamedTuple):
 
 
 # Each key names a trait of the problem. One that has the trait takes those stages, and then goes on down the table.
+# Above each stage is a problem of the tests or the benchmarks that needs it.
 ROUTE: dict[str, list[Stage]] = {
-    # A Jacobian of these would be all noise.
+    # Games under huge fixed costs, whose Jacobian would be all noise.
     "has_noisy_gradients": [Stage(Anderson(max_iter=60))],
     "is_warm": [
+        # A path of bimatrix games, which must stay on its branch.
         Stage(LocalNewton()),
+        # Cars in closed loop.
         Stage(InteriorPoint(warm_start=True, max_iter=100), lambda p: p.is_nonlinear_model, start="origin"),
     ],
-    # On a large model, finding the variables' orders of magnitude costs more than a failed run from x0.
-    "is_nonlinear_model": [
-        Stage(SemismoothNewton(max_iter=40), lambda p: p.dim > LARGE and not p.rows and not p.factors_are_dear),
-        Stage(InteriorPoint(max_iter=1000), lambda p: not p.factors_are_dear, start="origin"),
-        Stage(SemismoothNewton(max_iter=60), lambda p: not p.factors_are_dear, start="ones"),
+    "has_formulas_to_factorise": [
+        # Cournot firms in 10,000 markets, where it takes half as many steps as the next.
+        Stage(SemismoothNewton(max_iter=40), lambda p: p.dim > LARGE and not p.rows),
+        # Cautious investors.
+        Stage(InteriorPoint(max_iter=1000), start="origin"),
+        # An economy at the zero lower bound.
+        Stage(SemismoothNewton(max_iter=60), start="ones"),
     ],
-    # A well-conditioned problem needs no factorisation. Without a Jacobian each Newton step would take many values
-    # of F, so Anderson then keeps its turn at a tenth of the pace.
+    # A well-conditioned problem needs no factorisation.
     "has_cheap_steps": [
+        # Obstacle problems.
         Stage(NewtonKrylov(), lambda p: p.sweeps_pay, min_digits=0.005),
+        # A sparse matrix under one budget.
         Stage(Anderson(memory=10), lambda p: p.has_jacobian and not p.sweeps_pay, min_digits=0.02),
+        # A function of a million variables. Each Newton step would take many values of F, so the least rate is lower.
         Stage(Anderson(), lambda p: not p.has_jacobian, min_digits=0.002),
+        # 100,000 friction cones.
         Stage(NewtonKrylov(max_iter=40), lambda p: p.dim > LARGE and p.krylov_pays, min_digits=0.005),
+        # A solid under one budget.
         Stage(NewtonKrylov(), lambda p: p.factors_are_dear, min_digits=3e-4),
-        Stage(Anderson(max_iter=50_000), lambda p: p.factors_are_dear, min_digits=1e-3),
     ],
     # It has kinks, or is too large for a Jacobian by differences.
     "has_no_newton_system": [
+        # A lasso.
         Stage(Anderson(max_iter=1000), lambda p: p.has_quick_operator, min_digits=0.02),
+        # A membrane with a penalty.
         Stage(NewtonKrylov(), lambda p: p.has_quick_operator, min_digits=3e-4),
-        Stage(Anderson(max_iter=50_000), min_digits=1e-4),
-        Stage(Extragradient()),
-    ],
-    # Newton's method ends before a test for a matrix would have paid.
-    "is_tiny_nonlinear": [
-        Stage(InteriorPoint(), lambda p: p.interior_first),
-        Stage(SemismoothNewton(), lambda p: not p.interior_first),
+        # A problem whose programs cvxpy solves.
+        Stage(Anderson(max_iter=50_000)),
     ],
     # Mx + q on a polyhedron.
     "matrix": [
+        # Games of two players.
         Stage(Lemke(max_iter=1), lambda p: p.rows and p.pivots_quickly, on_matrix=True),
+        # A dense complementarity problem of 1,000 variables.
         Stage(BlockPivoting(max_iter=30), lambda p: p.mostly_dense, on_matrix=True),
+        # A transport problem.
         Stage(HiGHS(), lambda p: p.suits_sparse_solvers and p.is_linear_program, on_matrix=True),
+        # A year of a power market.
         Stage(Clarabel(), lambda p: p.suits_sparse_solvers, on_matrix=True),
+        # A zero-sum game of 1,000 × 1,000.
         Stage(InteriorPoint(), on_matrix=True),
+        # Programs with offsets, which a scaling cannot remove.
         Stage(Clarabel(rescale=False), lambda p: p.rows, on_matrix=True),
+        # Indefinite matrices.
         Stage(Lemke(), lambda p: p.size <= SMALL, on_matrix=True),
+        # Programs with huge limits.
         Stage(SemismoothNewton(max_iter=200), on_matrix=True),
-        Stage(Lemke(), lambda p: SMALL < p.size <= LARGE, on_matrix=True),
     ],
-    # Where Newton's steps are dear they get a short turn. That often crosses the plateau on which Anderson stalled.
     "has_varying_jacobian": [
-        Stage(InteriorPoint(), lambda p: p.interior_first and not p.is_tiny_nonlinear),
-        Stage(SemismoothNewton(), lambda p: not p.newton_is_dear and (p.interior_first or not p.is_tiny_nonlinear)),
+        # The Sioux Falls road network.
+        Stage(InteriorPoint(), lambda p: p.interior_first and not p.is_nonlinear_model),
+        # Logit prices.
+        Stage(SemismoothNewton(), lambda p: not p.newton_is_dear),
+        # Coulomb friction. A few Newton steps cross the plateau on which Anderson stalled, and Anderson finishes.
         Stage(SemismoothNewton(max_iter=40), lambda p: p.newton_is_dear),
         Stage(Anderson(), lambda p: p.newton_is_dear and p.has_cheap_steps, min_digits=0.002),
+        # Wavy functions on a box.
         Stage(InteriorPoint(), lambda p: not p.interior_first),
     ],
-    # Slow and sure, and then away from the false minima of a problem that is not monotone.
     "has_newton_system": [
+        # A function whose given Jacobian is wrong.
         Stage(Extragradient(max_iter=3000)),
-        Stage(SemismoothNewton(max_iter=200)),
-        Stage(Anderson(), min_digits=1e-3),
+        # Indefinite matrices on unbounded sets.
         *[Stage(SemismoothNewton(max_iter=60), lambda p: p.size <= SMALL, start="random")] * 8,
     ],
 }
 
 # After a point that fails with a small residual, which would draw Newton's method back to it.
 RECOVERY = (
+    # Cars that meet head on.
     Stage(InteriorPoint(warm_start=True), lambda p: p.is_nonlinear_model),
+    # Costs that are not convex.
     Stage(Extragradient(max_iter=300), lambda p: not p.is_nonlinear_model),
     Stage(SemismoothNewton(max_iter=60)),
 )
-# After a method on a learnt matrix, which has the error of differences.
-CORRECTION = Stage(SemismoothNewton(max_iter=3))

@@ -108,8 +108,9 @@ class Traits:
         return not self.has_newton_system
 
     @property
-    def is_tiny_nonlinear(self) -> bool:
-        return self.dim <= _TINY and self.has_varying_jacobian
+    def has_formulas_to_factorise(self) -> bool:
+        """Whether it is a nonlinear model whose Newton systems can be afforded."""
+        return self.is_nonlinear_model and not self.factors_are_dear
 
     @property
     def has_varying_jacobian(self) -> bool:
@@ -121,7 +122,10 @@ class Traits:
         """The problem as Mx + q on a polyhedron, if it is given so or its values show that."""
         if not self.has_newton_system or self.curved or self.is_nonlinear_model:
             return None
-        return self._given if self._M is not None else self._learn(as_affine, self.vi)
+        if self._M is not None:
+            return self._given
+        # On a tiny function, Newton's method ends before a test for a matrix would have paid.
+        return self._learn(as_affine, self.vi) if self.dim > _TINY else None
 
     @property
     def pivots_quickly(self) -> bool:

@@ -17,7 +17,7 @@ from ...verify._judge import GAINS, Verdict
 from ...verify._own_units import COARSE
 from ..newton._kkt_solver import KKTSolver
 from ..newton._newton_solver import NewtonSolver, working_on
-from ._routes import CORRECTION, RECOVERY, ROUTE, Stage
+from ._routes import RECOVERY, ROUTE, Stage
 from ._traits import Traits
 
 
@@ -51,9 +51,6 @@ def _stages(driver: Driver, traits: Traits) -> Iterator[Stage]:
     for stage in chain.from_iterable(stages for trait, stages in ROUTE.items() if getattr(traits, trait)):
         if stage.when is None or stage.when(traits):
             yield stage
-            if stage.on_matrix and traits.matrix is not traits.vi and (best := driver.best) is not None:
-                noise = np.sqrt(traits.vi.precision) * driver.unit * (1 + np.abs(best.x).max())
-                yield from [CORRECTION] * bool(best.residual <= noise)
 
 
 def _prepared(stage: Stage, driver: Driver, traits: Traits) -> BaseSolver | None:
