@@ -23,6 +23,7 @@ PUBLIC = {
 EXAMPLES = {
     "american_option": "worth 6.08",
     "braess_paradox": "80 minutes each",
+    "cars": "never nearer than 1.00",
     "compare_methods": "GoldenRatio",
     "custom_method": "converged in",
     "dask_sweep": "Best step: 0.",

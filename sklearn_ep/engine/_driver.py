@@ -12,7 +12,7 @@ from .._jit import clock
 from ..kkt._system import KKT
 from ..linalg._basics import norm
 from ..linalg._budget import OutOfTime, TooCostly, time_limit
-from ..problems.interfaces._form import Form, VIForm
+from ..problems.interfaces._form import Form, VIForm, box_residual
 from ..problems.interfaces._oracle import PROGRAMS, new_work
 from ..problems.interfaces._units import Units
 from ..sets._rows import SMALL_DIM
@@ -375,11 +375,13 @@ class Driver:
         rows = self.form.geometry.rows()
         if rows is not None and rows.violation(x) > self.settings.tol * max(1.0, norm(x)):
             return
-        if rows is not None and prices is None and not self.has_own_start:
-            prices = np.zeros(rows.b.size)  # estimating them would cost every fit a projection
-        if not self.judge.uses_prices:
-            x = self.start
         with suppress(*UNJUDGED):
+            if not self.has_own_start:  # it is not worth a projection, so it must need no multipliers
+                force = self.judge.view.force(x, x, self.judge.work)
+                if norm(box_residual(self.form.geometry, x, force)) > self.settings.tol:
+                    return
+                prices = None if rows is None else np.zeros(rows.b.size)
+            x = x if self.judge.uses_prices else self.start
             verdict = self.judge(x, prices=prices)
             if verdict.error > self.settings.tol and prices is not None and self.has_own_start and rows and rows.small:
                 verdict = self.judge(x)  # the multipliers were those of another problem

@@ -189,6 +189,8 @@ class KKT:
                 whole = sp.block_array([[whole, A.T.tocsr()], [-A, corner]], format="csr")
             entries = whole.data * variables[whole.indices] / np.repeat(equations, np.diff(whole.indptr))
             return sp.csr_array((entries, whole.indices, whole.indptr), whole.shape)
+        if self.size == n and (variables == 1).all() and (equations == 1).all():
+            return dense(J)
         matrix = np.empty((self.size, self.size))
         np.multiply(dense(J), variables[:n], out=matrix[:n, :n])
         if self.size > n:

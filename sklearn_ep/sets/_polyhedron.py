@@ -11,12 +11,13 @@ from .._inputs import Array, Matrix, agree, as_bound, as_matrix, as_vector, axis
 from .._jit import plain
 from ..linalg._active_set import load_rows, nearest_point, new_active_set, row_multipliers, snap
 from ..linalg._basics import norm
+from ..linalg._convex_solvers import Program, by_highs
 from ..linalg._scaling import LogTerms, power_of_two, sampled_entries
 from ._base import ConvexSet
 from ._box import BoxGeometry, checked_bounds
 from ._geometry import POLYHEDRON, Geometry, Piece
 from ._large_projection import LargeProjection
-from ._rows import Rows
+from ._rows import SMALL_DIM, Rows
 
 
 def active_set_of(rows: Rows, spare: int = 0) -> Any:
@@ -113,7 +114,13 @@ def projection(rows: Rows, x: Array) -> Array:
 def _is_empty(rows: Rows) -> bool:
     """Look for a point by projection. If none is found, look again with the variables in like units."""
     corner = np.clip(0.0, rows.lower, rows.upper)
-    if rows.hold_at(corner) or (rows.small and not np.isnan(_SmallProjection(rows)(corner)).any()):
+    if rows.hold_at(corner):
+        return False
+    if rows.small and corner.size + rows.b.size > SMALL_DIM:  # HiGHS then finds a point sooner
+        program = Program(None, 0 * corner, sp.csr_array(rows.A), rows.b, rows.equal, rows.lower, rows.upper)
+        if by_highs(program).status == "solved":
+            return False
+    if rows.small and not np.isnan(_SmallProjection(rows)(corner)).any():
         return False
     terms = LogTerms(corner.size + rows.b.size)
     entries, places, variables = sampled_entries(rows.A)

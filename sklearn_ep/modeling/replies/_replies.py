@@ -20,7 +20,7 @@ from ..conditions._start import complete
 from ..conditions._system import System
 from ._choice import Choice
 
-_NEAR = (1e-2,)  # relative moves at which curvature is sampled, in a search for a small gain
+_NEAR = 1e-2, 1e-9  # relative moves at which curvature is sampled for a small gain; x may be far from the origin
 _FAR = (0.3, 1.0, 3.0)  # the same in a search for any gain
 _DENSE_SIZE = 600  # free variables of an agent, up to which its reduced Hessian is formed
 _DOUBLINGS = 10  # from the shortest move to the size of the variables

@@ -82,10 +82,10 @@ ROUTE: dict[str, list[Stage]] = {
         Stage(HiGHS(), lambda p: p.suits_sparse_solvers and p.is_linear_program, on_matrix=True),
         # A year of a power market.
         Stage(Clarabel(), lambda p: p.suits_sparse_solvers, on_matrix=True),
+        # Maros and Mészáros's KSIP, whose entries span too many orders for one scaling to suit.
+        Stage(Clarabel(rescale=False), lambda p: p.rows and p.suits_sparse_solvers, on_matrix=True),
         # A zero-sum game of 1,000 × 1,000.
         Stage(InteriorPoint(), on_matrix=True),
-        # Programs with offsets, which a scaling cannot remove.
-        Stage(Clarabel(rescale=False), lambda p: p.rows, on_matrix=True),
         # Indefinite matrices.
         Stage(Lemke(), lambda p: p.size <= SMALL, on_matrix=True),
         # Programs with huge limits.
@@ -112,8 +112,8 @@ ROUTE: dict[str, list[Stage]] = {
 
 # After a point that fails with a small residual, which would draw Newton's method back to it.
 RECOVERY = (
-    # Cars that meet head on.
-    Stage(InteriorPoint(warm_start=True), lambda p: p.is_nonlinear_model),
+    # Cars that meet head on. A warm start would return to the saddle.
+    Stage(InteriorPoint(), lambda p: p.is_nonlinear_model),
     # Costs that are not convex.
     Stage(Extragradient(max_iter=300), lambda p: not p.is_nonlinear_model),
     Stage(SemismoothNewton(max_iter=60)),

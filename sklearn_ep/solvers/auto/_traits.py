@@ -69,7 +69,10 @@ class Traits:
     @property
     def _is_large(self) -> bool:
         dense_matrix = isinstance(self._M, np.ndarray)
-        large = self.dim > (LARGE if dense_matrix else SMALL)
+        has_matrix_and_rows = self._M is not None and self.rows
+        if has_matrix_and_rows and self.is_linear_program:  # first-order methods only circle its solution
+            return False
+        large = self.dim > (LARGE if dense_matrix or has_matrix_and_rows else SMALL)
         return self.smooth and large and self._geometry.quick and not isinstance(self._given, GameForm)
 
     @property

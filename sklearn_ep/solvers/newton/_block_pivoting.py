@@ -1,6 +1,8 @@
 """Block principal pivoting."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from typing import ClassVar
 
 import numpy as np
@@ -207,7 +209,12 @@ class BlockPivoting(KKTSolver):
         assert form.operator.affine is not None
         M, q = form.operator.affine
         box = form.geometry
-        if not box.separable or box.dim > _COMPILED_SIZE:
+        if not box.separable:
+            return
+        if box.dim > _COMPILED_SIZE:  # exchanges seldom depend on units, which cost half a solve to find and apply
+            with suppress(Stop):
+                system = KKT(form.operator, driver.work)
+                yield from islice(self._iterates(system, system.lift(driver.guess()[0])), _COMPILED_EXCHANGES)
             return
         x, products = solve_on_box(plain(dense(M)), plain(q), box.lower, box.upper, plain(driver.guess()[0]))
         driver.work[CALLS] += products

@@ -24,7 +24,7 @@ class KKTSolver(NewtonSolver):
     """A method for a smooth problem, given by its iterates on the KKT conditions."""
 
     _needs = Need.SMOOTH | Need.CONSTRAINTS
-    _leaves_its_start: ClassVar[bool] = True  # even if that is a solution
+    _leaves_its_start: ClassVar[bool] = True  # even a solution on a box, which needs no multipliers
     _pivots: ClassVar[bool] = False  # it needs an explicit matrix, which it stores densely
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
@@ -54,7 +54,7 @@ class KKTSolver(NewtonSolver):
     def _all_iterates(self, driver: Driver) -> Iterator[Iterate]:
         form = self._stand_in or driver.form.as_vi()
         assert form is not None
-        if self._leaves_its_start and not driver.turns:
+        if not driver.turns and (self._leaves_its_start or not form.geometry.separable):
             yield from driver.solved_start()
         yield from self._shortcut(form, driver)
         x, prices = driver.guess()
