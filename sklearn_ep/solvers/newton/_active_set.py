@@ -79,10 +79,14 @@ def polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
     """Near a solution, guess the active bounds and solve for the rest. Yield the points that halve the residual."""
     least = norm(system.natural(z, G))
     for shift in _SHIFTS if system.affine and system.is_equilibrated and not system.cones else ():
+        errors = [np.inf, np.inf]
         for point, value in _proximal_points(system, z, G, shift):
             if (error := norm(system.natural(point, value))) < least / 2:
                 z, G, least = point, value, error
                 yield iterate_of(system, z, G)
+            if error >= max(errors[-2:]):  # the guesses lead nowhere
+                break
+            errors.append(error)
     with suppress(NonFiniteError):
         for _ in range(_GUESSES):
             z = active_set_point(system, system.jacobian(z), z, G)

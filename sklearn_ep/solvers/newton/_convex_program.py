@@ -18,6 +18,7 @@ from ._kkt_solver import KKTSolver
 from ._newton_solver import iterate_of
 
 _GAP = 1e-14  # as far as rounding lets Clarabel go, since polishing must tell small variables from small multipliers
+_AFFORDABLE = 6000  # unknowns, up to which even full factors take only seconds
 _SLACK = 1e8  # a scaled limit beyond this is left out, since Clarabel's tolerances are relative to it
 
 
@@ -35,7 +36,7 @@ class Clarabel(KKTSolver):
     rescale: bool = True
 
     def _answer(self, system: KKT, program: Program) -> Answer:
-        if sp.issparse(system.matrix):
+        if system.size > _AFFORDABLE and sp.issparse(system.matrix):
             SparseLU(system.matrix)  # it refuses a factorisation that Clarabel could not afford either
         return by_clarabel(program, _GAP)
 
