@@ -180,7 +180,7 @@ class Kernel(CPUDispatcher):
             self._pays = (
                 self._pays
                 or self._seconds > _INTERPRETED_SECONDS
-                or self._fits >= (_INTERPRETED_FITS, _FITS_ONCE_STARTED)[_TIMER.total > 0]
+                or self._fits >= (_FITS_ONCE_STARTED if _TIMER.total > 0 else _INTERPRETED_FITS)
             )
 
     def entry(self, *arguments: Any) -> Callable[..., Any]:

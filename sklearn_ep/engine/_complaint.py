@@ -45,8 +45,8 @@ def complaint(method: str, stop: Stop, driver: Driver, other: str) -> str:
     found = f"The best point is kept; its residual is {best.residual:.3g}, for tol={tol:g}"
     if best.cause:
         found += f", but {best.cause}"
-    elif driver.cause:
-        found += f". It rejected a point with a smaller residual, since {driver.cause}"
+    elif driver.best.cause:
+        found += f". It rejected a point with a smaller residual, since {driver.best.cause}"
     if NonFiniteError.latest.message not in stop.reason:
         found += f". On the way, {NonFiniteError.latest.message}"
     if not driver.is_projected:
@@ -60,7 +60,7 @@ def complaint(method: str, stop: Stop, driver: Driver, other: str) -> str:
             advice[0] = form.explain_direction(proof.direction, proof.gains)
     if driver.judge.is_single:
         advice.insert(1, _SINGLE)
-    if driver.cause == COLLAPSES or (form.geometry.separable and _undefined_at_zero(form, best.x)):
+    if driver.best.cause == COLLAPSES or (form.geometry.separable and _undefined_at_zero(form, best.x)):
         advice.insert(1, _NUMERAIRE)
     return (
         f"{method} did not converge ({stop.status}) in {driver.n_iter} iterations: "

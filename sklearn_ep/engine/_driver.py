@@ -20,6 +20,7 @@ from ..verify._certificate import EMPTY
 from ..verify._judge import GAINS, Judge, Verdict
 from ..verify._own_units import COARSE
 from ..verify._priced_judge import DIVERGED, PricedJudge, suits_prices
+from ._best_points import BestPoints
 from ._history import History
 from ._interrupts import deliver_interrupt
 from ._runs import MAX_CHUNK, Iterate, Run, Stop, gap_of
@@ -76,47 +77,69 @@ def stop_after(error: Exception, settings: Settings) -> Stop:
     return Stop("infeasible", EMPTY) if isinstance(error, EmptySetError) else Stop(status, str(error).rstrip("."))
 
 
-class Driver:
-    """One fit of one problem. Several methods may take turns in it, under one history and one budget."""
+class Start(NamedTuple):
+    """The point from which a method starts, with multipliers if they are known."""
 
-    def __init__(self, form: Form, settings: Settings, x0: Array, work: Array | None = None) -> None:
+    x: Array
+    prices: Array | None = None
+    is_feasible: bool = False  # or else it is projected, once a method needs a point of the set
+
+
+class StageLimits(NamedTuple):
+    """What the running method may spend."""
+
+    max_iter: int
+    pace: float = 0.0  # the digits that it must gain in each iteration
+    can_recover: bool = False  # a safer method follows, so a run towards a place where F vanishes ends at once
+
+
+class Driver:
+    """One fit of one problem, in which several methods may run one after another under one history and one budget.
+
+    A method reads ``form``, ``start`` or ``guess()``, and ``limits``, and hands its iterates to :meth:`run`. A route
+    calls :meth:`run_stage` for each method. Only the driver assigns to its attributes.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        settings: Settings,
+        x0: Array,
+        work: Array | None = None,
+        *,
+        problem: Any = None,
+        has_own_start: bool = True,
+        warm: WarmStart | None = None,
+    ) -> None:
         self.form = form
         self.settings = settings
         self.x0 = x0
-        self.began = clock()
+        self.problem = problem  # the public object, which only a user's own method is handed
+        self.has_own_start = has_own_start  # x0 is not just the default
+        self.is_warm = warm is not None
+        self._began = clock()
         self.work = new_work() if work is None else work
         self.history = History()
-        self.known_units: Units | None = None
+        self.n_iter = 0
+        self.limits = StageLimits(settings.max_iter)
+        self.stages: list[str] = []  # the names of the methods that have run
+        self.method = ""  # the one that found the best point
+        self.fitted: dict[str, Any] = {}  # attributes that only this method has
+        self.compiled = False  # whether the last run's loop was machine code
         self.is_projected = True  # or else the best point of a failed fit may be outside the set
+        self.known_units: Units | None = None
+        self._bar: Any = None
         self.judge: Judge
         if settings.uses_prices and suits_prices(form):
-            self.origin = form.geometry.clip(x0)
-            self.judge = PricedJudge(form, settings.tol, self.origin, self.units)
-            self.resume(self.origin)
+            self.origin = Start(form.geometry.clip(x0))
+            self.judge = PricedJudge(form, settings.tol, self.origin.x, self.units)
         else:
-            self.origin = self.start = self.project(x0)
-            self.judge = Judge(form, settings.tol, self.origin, settings.by_residual)
-        self.problem: Any = None  # the public object, which only a user's own method is handed
-        self.n_iter = 0
-        self.best: Verdict | None = None
-        self.best_of_run: Verdict | None = None
-        self.rejected: Verdict | None = None  # the last point of the current run that failed with a small residual
-        self._least_error: Verdict | None = None  # the point of the current run with the least backward error
-        self.cause = ""  # why the last such point of any run failed
-        self.fitted: dict[str, Any] = {}
-        self.bar: Any = None
-        self.turns: list[str] = []
-        self.method = ""  # the one that found the best point
-        self._credited: Verdict | None = None
-        self._judged: Any = None  # the last state of the current run that was checked
-        self.restarts = 0
-        self.has_own_start = True  # x0 is not just the default
-        self.is_warm = False
-        self.first_prices: Array | None = None
-        self.compiled = False  # the loop of the last run was
-        self.can_recover = False  # a safe method will take over, so a run that follows a fading F ends at once
-        self.budget = settings.max_iter  # the iterations of the method whose turn it is
-        self.pace = 0.0  # the digits that it must gain in each
+            self.origin = Start(self.project(x0), is_feasible=True)
+            self.judge = Judge(form, settings.tol, self.origin.x, settings.by_residual)
+        self.best = BestPoints(self.judge)
+        if warm is not None:
+            self._warm_up(warm)
+        self.resume(self.origin)
 
     def units(self) -> Units:
         """Return the units of the standard form: those of a warm start, or else the problem's own."""
@@ -142,47 +165,41 @@ class Driver:
                 return Stop("infeasible", proof.reason)
         return stop
 
-    def warm_up(self, warm: WarmStart) -> None:
+    def _warm_up(self, warm: WarmStart) -> None:
         """Take over the prices and the units of an earlier fit, as far as they suit this problem."""
         vi = self.form.as_vi()
         rows = self.form.geometry.rows()
-        self.is_warm = True
         if vi is None or rows is None:
             return
-        self.first_prices = self._prices = prices = rows.joined(warm.multipliers)
+        prices = rows.joined(warm.multipliers)
+        self.origin = self.origin._replace(prices=prices)
         if isinstance(self.judge, PricedJudge) and prices is not None and warm.units and warm.units[0] == vi.family:
             with suppress(NonFiniteError):
-                if self.judge.is_near(self.origin, prices, units := Units(*warm.units[1:])):
+                if self.judge.is_near(self.origin.x, prices, units := Units(*warm.units[1:])):
                     self.known_units = units
 
-    def resume(self, x: Array, prices: Array | None = None) -> None:
-        """Let the next method start from a point that may lie a little outside the set."""
-        self._guess = x
-        self._prices = prices
-        self._start: Array | None = None
+    def resume(self, start: Start) -> None:
+        """Let the next method start from this point."""
+        self._start = start
+        self._projected_start = start.x if start.is_feasible else None
 
     def guess(self) -> tuple[Array, Array | None]:
         """Return the start and its prices, for a method that needs no point of the set."""
-        return self._guess, self._prices
+        return self._start.x, self._start.prices
 
     @property
     def start(self) -> Array:
         """The point of the set from which the next method starts."""
-        if self._start is None:
-            self._start = self.project(self._guess)
-        return self._start
-
-    @start.setter
-    def start(self, x: Array) -> None:
-        self.resume(x)
-        self._start = x
+        if self._projected_start is None:
+            self._projected_start = self.project(self._start.x)
+        return self._projected_start
 
     def project(self, x: Array) -> Array:
         self.work[PROGRAMS] += 1
         return self.form.geometry.projector()(x)
 
     def elapsed(self) -> float:
-        return clock() - self.began
+        return clock() - self._began
 
     def time_left(self) -> float:
         return self.settings.max_time - self.elapsed()
@@ -190,25 +207,59 @@ class Driver:
     def spent(self) -> bool:
         return self.n_iter >= self.settings.max_iter
 
-    def note(self, name: str, stop: Stop, iterations: int) -> None:
-        """Record a method's turn, and tell of it under ``verbose``."""
-        if self.best is not self._credited or not self.turns:
+    def run_stage(
+        self, name: str, solve: Callable[["Driver"], Stop], limits: StageLimits, start: Start | None = None
+    ) -> Stop:
+        """Run one method of several within its limits, from ``start`` or else from where the last one started."""
+        self.limits = limits
+        if start is not None:
+            self.resume(start)
+        before = self.n_iter
+        best = self.best.overall
+        stop = solve(self)
+        if self.best.overall is not best or not self.stages:
             self.method = name
-            self._credited = self.best
-        self.turns.append(name)
-        residual = "unknown" if self.best is None else f"{self.best.residual:.2e}"
-        self.say(f"{name}: {stop.status} after {iterations} iterations, best residual {residual}")
+        self.record_stage(name, stop, self.n_iter - before)
+        return stop
 
-    def say(self, message: str) -> None:
-        if self.bar is not None:
-            self.bar.write(message)
+    def record_stage(self, name: str, stop: Stop, iterations: int) -> None:
+        """Record that a method has run, and tell of it under ``verbose``."""
+        self.stages.append(name)
+        if self._bar is not None:
+            residual = "unknown" if self.best.overall is None else f"{self.best.overall.residual:.2e}"
+            self._bar.write(f"{name}: {stop.status} after {iterations} iterations, best residual {residual}")
+
+    def credit(self, method: str) -> None:
+        """Name the method that gave the answer."""
+        self.method = method
+
+    def report(self, **attributes: Any) -> None:
+        """Add fitted attributes, such as the step that the method ended with."""
+        self.fitted.update(attributes)
+
+    def with_progress_bar(self, name: str, solve: Callable[[], Stop]) -> Stop:
+        """Solve under a progress bar, if ``verbose`` asks for one."""
+        if not self.settings.verbose:
+            return solve()
+        from tqdm import tqdm
+
+        with tqdm(total=self.settings.max_iter, desc=name) as self._bar:
+            stop = solve()
+            self._bar.total = self.n_iter
+            self._bar.set_postfix_str(f"residual={self.result().residual:.2e}, {stop.status}", refresh=False)
+        return stop
+
+    def _move_origin(self, x: Array) -> None:
+        self.origin = Start(x, self.origin.prices, is_feasible=True)
+        self.judge.start = x
+        self.resume(Start(x, is_feasible=True))
 
     def probe(self, may_move: bool) -> None:
         """Evaluate the problem at the start. A start that the user did not choose may step off a pole."""
         with suppress(NonFiniteError):
-            return self.form.probe(self._guess, self.work)
+            return self.form.probe(self._start.x, self.work)
         try:
-            self.origin = self.start = self.judge.start = self.start
+            self._move_origin(self.start)
             return self.form.probe(self.start, self.work)
         except NonFiniteError as error:
             failure = NonFiniteError(f"{error} If that is a pole on the boundary, give an x0 inside the set.")
@@ -220,7 +271,7 @@ class Driver:
             for start in moved, (x + moved) / 2:  # the first may be on another face
                 with suppress(NonFiniteError):
                     self.form.probe(start, self.work)
-                    self.origin = self.start = self.judge.start = start
+                    self._move_origin(start)
                     return
         raise failure
 
@@ -231,7 +282,8 @@ class Driver:
 
     def run(self, run: Run, nearest: bool = False) -> Stop:
         """Advance a method until it converges or must stop, and return why it did."""
-        self._judged = self.best_of_run = self.rejected = self._least_error = None
+        self.best.begin_run()
+        self._judged: Any = None  # the last state that was checked
         try:
             with time_limit(self.time_left()):
                 self._loop(run, nearest)
@@ -249,27 +301,17 @@ class Driver:
             if run.best is not None and run.best.estimate < run.latest.estimate:
                 self._check(run.best, nearest, latest=False)
         with suppress(*UNJUDGED):
-            if self._accept():
+            if self.best.accept_within_rounding():
                 return Stop("converged")
         return stop
-
-    def _accept(self) -> bool:
-        """Ask the judge's last word on the points that may pass but for rounding, and keep one that does."""
-        candidates = {id(each): each for each in (self.best_of_run, self.rejected, self._least_error)}
-        for verdict in candidates.values():
-            if verdict is not None and self.judge.accepts(verdict):
-                self.best = verdict
-                return True
-        return False
 
     def _loop(self, run: Run, nearest: bool) -> None:
         settings = self.settings
         geometry = self.form.geometry
         lead = LEAD if geometry.dim <= SMALL_DIM or run.screens or geometry.closed_form else DEAR_LEAD
-        schedule = Schedule(
-            max(settings.tol, self.judge.is_single * self.judge.view.precision), self.pace, nearest, run.screens, lead
-        )
-        budget = min(self.budget, settings.max_iter - self.n_iter)
+        tol = max(settings.tol, self.judge.view.precision) if self.judge.is_single else settings.tol
+        schedule = Schedule(tol, self.limits.pace, nearest, run.screens, lead)
+        budget = min(self.limits.max_iter, settings.max_iter - self.n_iter)
         done = 0
         chunk = 1
         watched = settings.callback is not None or bool(settings.record)
@@ -288,9 +330,9 @@ class Driver:
             else:
                 self.history.extend(self.n_iter, run.log[:taken], began, now)
                 chunk = max(1, min(int(_CHUNK_SECONDS * taken / max(now - began, _TICK)), 8 * chunk, MAX_CHUNK))
-            if self.bar is not None:
-                self.bar.set_postfix_str(f"residual={state.estimate:.2e}", refresh=False)
-                self.bar.update(taken)
+            if self._bar is not None:
+                self._bar.set_postfix_str(f"residual={state.estimate:.2e}", refresh=False)
+                self._bar.update(taken)
             if watched:
                 self._show(state)
             routine = done == schedule.routine
@@ -326,42 +368,25 @@ class Driver:
     def _stop_if_decided(self, verdict: Verdict) -> None:
         passes = verdict.error <= self.settings.tol and verdict.settled
         if passes or (self.judge.is_single and self.judge.accepts(verdict)):
-            self.best = verdict
+            self.best.choose(verdict)
             raise Stop("converged")
         if verdict.cause == DIVERGED and (proof := self.judge.certificate):
             raise Stop("infeasible", proof.reason)
-        if verdict.cause in (GAINS, COARSE) or (verdict.cause and self.can_recover and self.judge.has_faded(verdict)):
+        has_faded = verdict.cause and self.limits.can_recover and self.judge.has_faded(verdict)
+        if verdict.cause in (GAINS, COARSE) or has_faded:
             raise Stop("stalled", "it came to rest at a point that fails the test")
 
     def _prices_of(self, state: Any) -> Array | None:
         """Return the prices that come with a state, if they make judging it cheap."""
         return state.prices if self.judge.uses_prices and isinstance(state, Iterate) else None
 
-    def offer(self, x: Array, gap: float, prices: Array | None = None) -> Verdict:
-        """Judge a point of C, and keep it if it is the best so far."""
-        had_rejected = self.judge.has_rejected_small_residual
-        verdict = self.judge(x, gap, prices)
-        if verdict.cause:
-            self.rejected = verdict
-            self.cause = verdict.cause
-        # Earlier points were ranked by their residuals alone.
-        if self.judge.has_rejected_small_residual and not had_rejected:
-            self.best, self.best_of_run = (old and self.judge(old.x, old.gap) for old in (self.best, self.best_of_run))
-        if self.best is None or verdict.rank < self.best.rank:
-            self.best = verdict
-        if self.best_of_run is None or verdict.rank < self.best_of_run.rank:
-            self.best_of_run = verdict
-        if verdict.backward_error < (self._least_error.backward_error if self._least_error else np.inf):
-            self._least_error = verdict
-        return verdict
-
     def _check(self, state: Any, nearest: bool, latest: bool = True) -> Verdict:
         # A hybrid method's y can be a solution long before its x has shown that none is nearer.
         gap = gap_of(state, nearest)
         if (prices := self._prices_of(state)) is not None:
-            verdict = self.offer(state.x, gap, prices)
+            verdict = self.best.offer(state.x, gap, prices)
         else:
-            verdict = self.offer(self.project(state.x) if state.y is None else state.y, gap)
+            verdict = self.best.offer(self.project(state.x) if state.y is None else state.y, gap)
         if latest:
             self._judged = state
             self.history.confirm(
@@ -392,11 +417,11 @@ class Driver:
         """Keep the start, after a run that failed, if that is better than all that came after."""
         with suppress(*UNJUDGED):
             if (verdict := self._judge_origin()).error > self.settings.tol and verdict.rank < self.result().rank:
-                self.best = verdict
+                self.best.choose(verdict)
 
     def _judge_origin(self) -> Verdict:
         rows = self.form.geometry.rows()
-        return self.judge(self.origin, prices=np.zeros(rows.b.size) if rows else None)
+        return self.judge(self.origin.x, prices=np.zeros(rows.b.size) if rows else None)
 
     def finish(self, stop: Stop) -> Stop:
         """Move the best point into the set if it failed, and give it the problem's own residual if that is cheap."""
@@ -408,10 +433,11 @@ class Driver:
         try:
             if not converged:
                 self.is_projected = False
-                self.best = best = best._replace(x=geometry.projector()(best.x))
+                self.best.choose(best := best._replace(x=geometry.projector()(best.x)))
                 self.is_projected = True
-            if not converged or geometry.quick or geometry.dim + np.size(best.prices) <= SMALL_DIM:
-                self.best = best = best._replace(residual=self.form.measure(best.x, self.judge.work))
+            rows = geometry.rows()
+            if not converged or geometry.quick or geometry.dim + (rows.b.size if rows else 0) <= SMALL_DIM:
+                self.best.choose(best := best._replace(residual=self.form.measure(best.x, self.judge.work)))
                 if converged or not self.n_iter:
                     self.history.confirm(self.n_iter, best.residual, self.elapsed(), self.work)
         except UNJUDGED as error:
@@ -420,11 +446,13 @@ class Driver:
 
     def result(self) -> Verdict:
         """Return the best point, which is the start if no iterate could be judged."""
-        if self.best is None or self.best.error == np.inf:
-            self.best = Verdict(self.origin, np.inf, np.inf)
+        best = self.best.overall
+        if best is None or best.error == np.inf:
+            best = Verdict(self.origin.x, np.inf, np.inf)
             with suppress(*UNJUDGED):
-                self.best = self._judge_origin()
+                best = self._judge_origin()
+            self.best.choose(best)
         if not self.n_iter:
-            self.history.confirm(0, self.best.residual, self.elapsed(), self.work)
-            self._record(Iterate(self.best.x, self.best.x, 0.0))
-        return self.best
+            self.history.confirm(0, best.residual, self.elapsed(), self.work)
+            self._record(Iterate(best.x, best.x, 0.0))
+        return best

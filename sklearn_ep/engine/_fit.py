@@ -16,7 +16,7 @@ from ..problems._base import Problem, form_of, token_of
 from ..problems.interfaces._form import Form
 from ..problems.interfaces._oracle import CALLS
 from ._complaint import complaint
-from ._driver import Driver, Settings, WarmStart, stop_after
+from ._driver import Driver, Settings, Start, WarmStart, stop_after
 from ._history import History
 from ._needs import require
 from ._outcome import Outcome, results
@@ -56,14 +56,12 @@ def fit_one(solver: Any, problem: Problem, settings: Settings, previous: WarmSta
         began = clock()
         try:
             x0 = start_of(solver, form, previous)
-            driver = Driver(form, settings, x0)
-            driver.problem = problem
-            driver.has_own_start = previous is not None or solver.x0 is not None
-            if previous is not None:
-                driver.warm_up(previous)
+            has_own_start = previous is not None or solver.x0 is not None
+            driver = Driver(form, settings, x0, problem=problem, has_own_start=has_own_start, warm=previous)
             check_solver(solver, form)
             driver.probe(may_move=solver.x0 is None or solver._is_anchored())
-            return _report(solver, driver, _run(solver, driver))
+            stop = driver.with_progress_bar(type(solver).__name__, lambda: _run(solver, driver))
+            return _report(solver, driver, stop)
         except (OutOfTime, ProgramError, TooCostly) as error:
             x0 = np.zeros(form.dim) if x0 is None else x0
             return _unstarted(
@@ -72,37 +70,26 @@ def fit_one(solver: Any, problem: Problem, settings: Settings, previous: WarmSta
 
 
 def _run(solver: Any, driver: Driver) -> Stop:
-    """Solve under a progress bar, if one is wanted, and leave the final point with the driver."""
+    """Solve, and leave the final point with the driver."""
     NonFiniteError.latest.message = ""
-    if driver.settings.verbose:
-        from tqdm import tqdm
-
-        driver.bar = tqdm(total=driver.settings.max_iter, desc=type(solver).__name__)
     try:
-        try:
-            stop = _solve_from_replies(solver, driver)
-        except (OutOfTime, ProgramError, TooCostly) as error:  # a method met it while it chose its start
-            stop = stop_after(error, driver.settings)
-        if stop.status not in ("converged", "callback") and not solver._is_anchored():
-            driver.consider_start()
-        stop = driver.finish(stop)
-        best = driver.result()
-        if driver.bar is not None:
-            driver.bar.total = driver.n_iter
-            driver.bar.set_postfix_str(f"residual={best.residual:.2e}, {stop.status}", refresh=False)
-        return stop
-    finally:
-        if driver.bar is not None:
-            driver.bar.close()
+        stop = _solve_from_replies(solver, driver)
+    except (OutOfTime, ProgramError, TooCostly) as error:  # a method met it while it chose its start
+        stop = stop_after(error, driver.settings)
+    if stop.status not in ("converged", "callback") and not solver._is_anchored():
+        driver.consider_start()
+    return driver.finish(stop)
 
 
 def _solve_from_replies(solver: Any, driver: Driver) -> Stop:
     """Run the method, and again from the better reply whenever it rests where a player gains."""
     stop = solver._solve(driver)
-    for _ in range(0 if solver._is_anchored() or driver.turns else MOST_REPLIES):
-        if stop.status != "stalled" or driver.rejected is None or driver.rejected.reply is None or driver.spent():
+    may_restart = not solver._is_anchored() and not driver.stages  # a route has its own recovery
+    for _ in range(MOST_REPLIES):
+        rejected = driver.best.rejected
+        if not may_restart or stop.status != "stalled" or rejected is None or rejected.reply is None or driver.spent():
             break
-        driver.resume(driver.rejected.reply)
+        driver.resume(Start(rejected.reply))
         stop = solver._solve(driver)
     if stop.status == "converged" and solver.seeks_nearest and (doubt := solver._doubt_of_nearest(driver)):
         return Stop("stalled", f"it found an equilibrium, but cannot vouch that it is the nearest one, since {doubt}")

@@ -59,7 +59,9 @@ class DeclaredParameters(BaseEstimator):
         dataclasses.dataclass(cls, init="__init__" not in vars(cls), kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
         if doc and "{shared}" in doc:
             indent = doc[: doc.index("{shared}")].rpartition("\n")[2]
-            text = _RANGE_DOC * hasattr(cls, "check_range") + _SHARED_DOC.format(tol=cls.tol, max_iter=cls.max_iter)
+            text = _SHARED_DOC.format(tol=cls.tol, max_iter=cls.max_iter)
+            if hasattr(cls, "check_range"):
+                text = _RANGE_DOC + text
             shared = textwrap.indent(text, indent)
             cls.__doc__ = doc.replace("{shared}", shared.lstrip())
 

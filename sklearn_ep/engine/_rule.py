@@ -167,7 +167,7 @@ class RuleSolver(BaseSolver):
         else:
             run = PythonRun(self._unwatched(form, oracle, state, tuning), screen=screen)
         stop = driver.run(run, self._is_anchored())
-        driver.fitted.update(self._used(run.latest or state))
+        driver.report(**self._used(run.latest or state))
         return stop
 
     def _unwatched(self, form: Form, oracle: FormOracle, state: Any, tuning: Tuning) -> Iterator[Any]:

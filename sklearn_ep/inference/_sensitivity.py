@@ -1,6 +1,7 @@
 """The derivative of the solution of any smooth problem."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._inputs import Array, Matrix, as_vector, require_callable
 from ..linalg._basics import SINGLE
 from ..problems._base import Problem
 from ..problems.differences._differences import extrapolated
+from ._chords import chords
 from ._conditions import ProblemConditions, conditions_of, passes_through_single
 from ._solving import FAILURES, as_solver, made, solved
 from .derivative._conditions import Family, Shifts
@@ -53,20 +55,19 @@ class _ProblemFamily(Family):
         def quotient(step: float) -> tuple[Array, Array] | None:
             """Return the slopes over a step, and which of them are straight."""
             nonlocal failure
-            chords: dict[int, Array] = {}
-            for count in 1, -1, 2, -2:  # a parameter on the edge of its range has only one side
-                theta = self.theta.copy()
-                theta[place] += count * step
-                try:
-                    chords[count] = (self.at(theta).sample(z, J) - here) / (theta[place] - self.theta[place])
-                except FAILURES as error:
-                    failure = error
-                if len(chords) == 2:
-                    (a, first), (b, second) = chords.items()
-                    slopes = extrapolated(first, second, b / a)
-                    bend = np.abs(first - second) - LONG_SUM_ULPS * precision * terms / step
-                    return slopes, bend <= _STRAIGHT * relative * np.abs(slopes)
-            return None
+            move = np.zeros(self.theta.size)
+            move[place] = step = (self.theta[place] + step) - self.theta[place]  # a step that θ can take exactly
+            try:
+                pair = list(islice(chords(lambda theta: self.at(theta).sample(z, J), self.theta, move, here), 2))
+            except FAILURES as error:
+                failure = error
+                return None
+            if len(pair) < 2:
+                return None
+            (a, first), (b, second) = pair
+            slopes = extrapolated(first, second, b / a) / step
+            bend = (np.abs(first - second) - LONG_SUM_ULPS * precision * terms) / step
+            return slopes, bend <= _STRAIGHT * relative * np.abs(slopes)
 
         for step in relative * size * _STEP_RATIO ** np.arange(_SHORTENINGS + 1):
             if (found := quotient(step)) is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inputs import Array
 from ..linalg._basics import EPS, SINGLE
+from ._chords import chords
 from ._conditions import conditions_of, passes_through_single
 from ._rows import Predictor, Solved
 from ._solving import FAILURES
@@ -60,21 +61,15 @@ class _Row:
 
     def _change(self, move: Array) -> Array:
         """Return how the conditions and the bounds change over a move of θ, or else over its reverse."""
+        return next(chords(self._conditions_at, self._theta, move, self._here))[1]
 
-        def over(sign: float) -> Array:
-            near = self._base.near(self._predictor.problem(self._theta + sign * move, self._values))
-            return sign * (near.sample(self._piece.z, self._piece.J) - self._here)
-
-        with suppress(*FAILURES):
-            return over(1.0)
-        return over(-1.0)
+    def _conditions_at(self, theta: Array) -> Array:
+        return self._base.near(self._predictor.problem(theta, self._values)).sample(self._piece.z, self._piece.J)
 
     def sample(self, theta: Array) -> Array:
         """Return the conditions and the observation at other parameters, with z held."""
-        z = self._piece.z
-        conditions = self._base.near(self._predictor.problem(theta, self._values)).sample(z, self._piece.J)
-        x = z[: self._base.dim]
-        return np.r_[conditions, self._predictor.observed(x, theta, self._values, self._own), x]
+        x = self._piece.z[: self._base.dim]
+        return np.r_[self._conditions_at(theta), self._predictor.observed(x, theta, self._values, self._own), x]
 
     def resolves(self, place: int, longer: float) -> bool:
         """Tell whether a parameter's step, made longer by a factor, changes something by far more than rounding."""
@@ -92,10 +87,9 @@ class _Row:
         here = self.sample(self._theta)
         move = self._steps * (np.arange(self._steps.size) == place)
         sizes = np.abs(here) + np.pad(self._terms, (0, here.size - self._terms.size))
-        for sign in 1, -1:
-            with suppress(*FAILURES):
-                change = np.abs(self.sample(self._theta + sign * move) - here)
-                return float((change[sizes > 0] / sizes[sizes > 0]).max(initial=0.0) / self.relative)
+        with suppress(*FAILURES):
+            change = np.abs(next(chords(self.sample, self._theta, move, here))[1])
+            return float((change[sizes > 0] / sizes[sizes > 0]).max(initial=0.0) / self.relative)
         return 0.0
 
     def shifts(self, before: Array | None, steady: Array) -> Array:

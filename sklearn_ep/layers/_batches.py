@@ -88,5 +88,5 @@ def _words(failures: dict[int, str], batch: Shape) -> str:
     names = [str(row if len(batch) == 1 else tuple(map(int, np.unravel_index(row, batch)))) for row in rows[:_NAMED]]
     if len(rows) == 1:
         return f"Row {names[0]} of the batch is not solved. {failures[rows[0]]}"
-    more = f" and {len(rows) - _NAMED} more" * (len(rows) > _NAMED)
+    more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
     return f"Rows {', '.join(names)}{more} of the batch are not solved. In the first: {failures[rows[0]]}"

@@ -176,11 +176,12 @@ class OperatorLayer:
         unsolved = np.ones(count, bool)
         lam = np.ones((count, 1))
         with np.errstate(all="ignore"):
-            for attempt in range(_ROUNDS if self._options.is_default else 0):
-                self._extragradient(x, lam, unsolved, (_FIRST_STEPS + dim // 4) * 3**attempt)
-                self._newton(x, unsolved, floor=_NEAR * _largest(start))
-                if not unsolved.any():
-                    break
+            if self._options.is_default:
+                for attempt in range(_ROUNDS):
+                    self._extragradient(x, lam, unsolved, (_FIRST_STEPS + dim // 4) * 3**attempt)
+                    self._newton(x, unsolved, floor=_NEAR * _largest(start))
+                    if not unsolved.any():
+                        break
         x[unsolved] = start[unsolved]
         failures: dict[int, str] = {}
         for row in np.flatnonzero(unsolved).tolist():

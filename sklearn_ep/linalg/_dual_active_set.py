@@ -45,8 +45,9 @@ def _release(inverse: Array, active: Array, multipliers: Array, signs: Array, pl
     last = count - 1
     for i in range(count):
         factor = inverse[i, place] / inverse[place, place]
-        for j in range(count if i != place else 0):
-            inverse[i, j] -= factor * inverse[place, j]
+        if i != place:
+            for j in range(count):
+                inverse[i, j] -= factor * inverse[place, j]
     for j in range(count):
         inverse[place, j] = inverse[last, j]
     for i in range(count):
@@ -165,8 +166,9 @@ def solve_shared(factors: SharedFactors, M: Array, q: Array, A: Array, b: Array,
         for j in range(count):
             if active[j] < n:
                 force[active[j]] += multipliers[j]
-            for i in range(0 if active[j] < n else n):
-                force[i] += multipliers[j] * A[active[j] - n, i]
+            if active[j] >= n:
+                for i in range(n):
+                    force[i] += multipliers[j] * A[active[j] - n, i]
         for i in range(n):
             x[i] -= dot(factors.inverse[i], force)
         for j in range(count):

@@ -74,13 +74,13 @@ def lemke_howson(A: Array, B: Array) -> Array:
     labels = list(range(m + n))
     while labels:
         for label in list(labels):
-            tableaus = [each.copy() for each in start]
+            P, p_labels, Q, q_labels = (each.copy() for each in start)
             state = np.array([label, label, label >= m], np.int64)
             for done in range(0, cap, chunk):
                 check_time()
-                _follow(*tableaus, state, min(chunk, cap - done))
+                _follow(P, p_labels, Q, q_labels, state, min(chunk, cap - done))
                 if state[1] == label:
-                    return np.append(_strategy(*tableaus[:2], np.arange(m)), _strategy(*tableaus[2:], m + np.arange(n)))
+                    return np.append(_strategy(P, p_labels, np.arange(m)), _strategy(Q, q_labels, m + np.arange(n)))
                 if state[1] < 0:
                     labels.remove(label)
                     break

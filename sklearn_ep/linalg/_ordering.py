@@ -138,8 +138,9 @@ def _eliminate(pool: Array, table: Array, state: Array, cost: Array, n_dense: in
     done = state[1]
     least = 0
     visits = 0
-    for i in range(0 if done else n):
-        _link(n - 1 - i, degree, head, after, before)
+    if not done:
+        for i in range(n):
+            _link(n - 1 - i, degree, head, after, before)
     while done < n and top + n <= pool.size and visits < _VISITS and cost[0] <= most_flops:
         while head[least] < 0:
             least += 1

@@ -76,10 +76,12 @@ def _start(M: Array, A: Array, unit: float, bounds: Array, start: Array) -> tupl
     labels = np.empty((2, 2 * size + 1), np.int64)
     state = np.zeros((3, 2 * size + 1))
     for i in range(size):
-        for j in range(n if i < n else 0):
-            T[i, j] = M[i, j] / unit
-        for j in range(0 if i < n else n):
-            T[i, j], T[j, i] = -A[i - n, j], A[i - n, j]
+        if i < n:
+            for j in range(n):
+                T[i, j] = M[i, j] / unit
+        else:
+            for j in range(n):
+                T[i, j], T[j, i] = -A[i - n, j], A[i - n, j]
         labels[LABEL, i], labels[LABEL, size + i] = size + i, i
         labels[PLACE, i], labels[PLACE, size + i] = size + i, i
         low = bounds[0, i]
@@ -144,14 +146,15 @@ def _cover(T: Array, labels: Array, state: Array) -> None:
         k = labels[LABEL, i]
         t = max(t, max(state[_LOW, k] - state[_VALUE, k], state[_VALUE, k] - state[_HIGH, k]))
     state[_VALUE, 2 * size] = t
-    for i in range(size if t else 0):
-        k = labels[LABEL, i]
-        jitter = 0.2 * (i * GOLDEN % 1)
-        low, high = state[_LOW, k], state[_HIGH, k]
-        if low > -np.inf or high < np.inf:
-            middle = (0.6 - jitter) * low + (0.4 + jitter) * high
-            T[i, size] = min(max((middle - state[_VALUE, k]) / t, -2 - jitter), 2 + jitter)
-            state[_VALUE, k] += t * T[i, size]
+    if t:
+        for i in range(size):
+            k = labels[LABEL, i]
+            jitter = 0.2 * (i * GOLDEN % 1)
+            low, high = state[_LOW, k], state[_HIGH, k]
+            if low > -np.inf or high < np.inf:
+                middle = (0.6 - jitter) * low + (0.4 + jitter) * high
+                T[i, size] = min(max((middle - state[_VALUE, k]) / t, -2 - jitter), 2 + jitter)
+                state[_VALUE, k] += t * T[i, size]
 
 
 @kernel
@@ -263,8 +266,9 @@ def _whole_path(
     size = q.size + b.size
     unit = 0.0
     for entries in M.ravel(), q:
-        for entry in entries[: 0 if unit else entries.size]:
-            unit = max(unit, abs(entry))
+        if not unit:
+            for entry in entries:
+                unit = max(unit, abs(entry))
     unit = unit if unit else 1.0
     T, labels, state = _start(M, A, unit, bounds, start)
     value = state[_VALUE]

@@ -34,7 +34,9 @@ def _shown(values: Array) -> str:
 def _section(title: str, names: list[str], places: list[Array], values: Array) -> list[str]:
     width = max(map(len, names[:_LINES]), default=0)
     lines = [f"  {name:<{width}}  {_shown(values[place])}" for name, place in zip(names[:_LINES], places)]
-    return [title] * bool(lines) + lines + [f"  and {len(places) - _LINES} more"] * (len(places) > _LINES)
+    if len(places) > _LINES:
+        lines.append(f"  and {len(places) - _LINES} more")
+    return [title, *lines] if lines else []
 
 
 class ModelForm(VIForm):

@@ -96,7 +96,7 @@ class BimatrixForm(FiniteForm, AffineForm):
 def _checked(payoffs: Any) -> tuple[Array, ...]:
     if not isinstance(payoffs, Sequence | np.ndarray) or not len(payoffs):
         raise TypeError("payoffs must be a list with one array for each player.")
-    tables = []
+    tables: list[Array] = []
     for player, table in enumerate(map(dense, payoffs)):
         try:
             shape = np.shape(table)

@@ -20,8 +20,9 @@ def project_cone(x: Array, slope: float) -> None:
     length = np.sqrt(square)
     if x[0] < 0 or length > slope * x[0]:
         x[0] = max(x[0] + slope * length, 0.0) / (1 + np.square(slope))
-        for i in range(1, x.size if length else 0):
-            x[i] *= slope * x[0] / length
+        if length:
+            for i in range(1, x.size):
+                x[i] *= slope * x[0] / length
 
 
 class _ConeGeometry(Geometry):

@@ -37,12 +37,17 @@ class Verdict(NamedTuple):
     residual: float
     error: float
     gap: float = 0.0  # for a method that promises the nearest equilibrium, how far its iterate still is
-    rank: float = np.inf  # the best point is the one with the least
     cause: str = ""  # why it fails although its residual is small
     reply: Array | None = None  # where a player gains
     prices: Array | None = None  # of the unit rows
     backward_error: float = np.inf
     settled: bool = True  # or else the method should go on, though the point passes
+    strict_error: float | None = None  # the error without the allowances for rounding, if it has any
+
+    @property
+    def rank(self) -> float:
+        """The best point is the one for which this is least."""
+        return self.error if self.strict_error is None else self.strict_error
 
 
 @jitable
@@ -125,7 +130,7 @@ class Judge:
             cause = cause if small else ""
             self.has_rejected_small_residual = self.has_rejected_small_residual or bool(cause)
         error = max(error, gap)
-        return Verdict(x, residual, error, gap, error, cause, reply)
+        return Verdict(x, residual, error, gap, cause, reply)
 
     def accepts(self, verdict: Verdict) -> bool:
         """Give the last word on a point: it passes, or would but for the rounding error of each equation."""
@@ -138,7 +143,7 @@ class Judge:
         if not self._on_box:  # there the residual subtracts two points, and x is among its terms
             sizes = np.minimum(np.abs(verdict.x), self._norm_cap)
             equations.unseen = min(limits.SUM_ULPS * EPS, self.tol) * sizes * (sizes >= limits.LARGE_TERMS)
-        if error_of(verdict.residual, (not self._on_box) * norm(verdict.x)) > self.tol:
+        if self._with_cancellation(verdict.residual, norm(verdict.x)) > self.tol:
             # An equation is excused no more than a relative change of tol would explain.
             excused = np.where(terms >= limits.LARGE_TERMS, np.minimum(noise, self.tol * terms), 0.0)
             if self.is_single:
@@ -185,7 +190,11 @@ class Judge:
     def _left(self, equations: Equations, noise: Array) -> float:
         """Return the residual that this noise in F cannot explain."""
         left = norm(remaining_move(equations, np.ones(noise.size), noise, self.tol))
-        return error_of(left, (not self._on_box) * max(norm(equations.x) - self._norm_cap, 0.0))
+        return self._with_cancellation(left, max(norm(equations.x) - self._norm_cap, 0.0))
+
+    def _with_cancellation(self, residual: float, size: float) -> float:
+        """Add what a residual lost by subtracting two points. On a box it is found without that subtraction."""
+        return residual if self._on_box else error_of(residual, size)
 
     @cached_property
     def _norm_cap(self) -> float:

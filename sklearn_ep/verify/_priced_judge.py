@@ -87,7 +87,9 @@ class PricedJudge(Judge):
             return Verdict(x, np.inf, np.inf, gap)
         error = max(point.error, gap)
         cause = UNBALANCED if residual <= self.tol < backward and not point.cause else point.cause
-        verdict = Verdict(x, residual, error, gap, max(residual, backward, gap), cause, None, prices, backward)
+        verdict = Verdict(
+            x, residual, error, gap, cause, None, prices, backward, strict_error=max(residual, backward, gap)
+        )
         if error > self.tol:
             self._last = x
             return verdict
@@ -228,7 +230,7 @@ class PricedJudge(Judge):
         if reply is None:
             return verdict
         error = max(norm(reply - verdict.x), 2 * self.tol, limits.PROBE)
-        return verdict._replace(error=error, rank=error, cause=GAINS, reply=reply, backward_error=np.inf)
+        return verdict._replace(error=error, strict_error=None, cause=GAINS, reply=reply, backward_error=np.inf)
 
     def accepts(self, verdict: Verdict) -> bool:
         if verdict.error <= self.tol:

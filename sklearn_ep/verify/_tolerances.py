@@ -1,4 +1,7 @@
-"""Every threshold of the test of convergence. An ulp is a unit in the last place."""
+"""The thresholds of the termination criteria, but for those that ``kkt`` shares with compiled code.
+
+An ulp is a unit in the last place.
+"""
 
 from ..linalg._basics import EPS
 

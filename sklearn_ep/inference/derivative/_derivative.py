@@ -54,7 +54,7 @@ class Derivative(NamedTuple):
         ):
             if chosen.any():
                 places = np.flatnonzero(chosen)
-                more = f" and {places.size - _NAMED} more" * (places.size > _NAMED)
+                more = f" and {places.size - _NAMED} more" if places.size > _NAMED else ""
                 warnings.warn(message.format(", ".join(map(words, places[:_NAMED])) + more), stacklevel=3)
 
 

@@ -86,7 +86,7 @@ class Instance:
         """
         system = self.system
         is_same = parameters is None or np.array_equal(parameters, self.parameters)
-        function = self.operator if is_same else system.operator.at(parameters)
+        function = self.operator if is_same or parameters is None else system.operator.at(parameters)
         rows = self.linear.stated if is_same else as_rows(system, *stated_rows(system, parameters))
         box = BoxGeometry(system.lower, system.upper)
         operator = Operator(box, partial(self.value, operator=function), partial(self.jacobian, operator=function))

@@ -48,9 +48,10 @@ def _pull_back(
                 in_z[p, int(constants[node])] += share
             elif kinds[node] == PARAMETER:
                 in_parameters[p, int(constants[node])] += share
-            for edge in range(start[node], start[node + 1] if share != 0 else 0):
-                if abs(slope[edge]) < np.inf:  # a slope that does not exist counts as zero, as at a kink
-                    adjoint[child[edge]] += share * slope[edge]
+            if share != 0:
+                for edge in range(start[node], start[node + 1]):
+                    if abs(slope[edge]) < np.inf:  # a slope that does not exist counts as zero, as at a kink
+                        adjoint[child[edge]] += share * slope[edge]
 
 
 def _parts(function: Function) -> tuple[Array, ...]:

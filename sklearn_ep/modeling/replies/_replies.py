@@ -229,9 +229,9 @@ def _regret(choice: Choice, search: bool) -> float:
     here = choice.x[choice.own]
     sampled = best_starts(choice.tried, here, choice.sizes, choice.lower, choice.upper) if search else []
     gains = [0.0]
-    for start in here, *sampled:
+    for gain, start in (choice.tried(here)[0], here), *sampled:
         status, reached = choice.stationary(start)
         if status == "infeasible" and not search:  # a convex problem with no optimum is unbounded
             return np.inf
-        gains += [choice.tried(start)[0], choice.tried(reached)[0]]
+        gains += [gain, choice.tried(reached)[0]]
     return max(gains)

@@ -189,28 +189,29 @@ def _minimise(
         short = -t
         over = np.sqrt(pull) - t
         side = 0
-        for _ in range(_ROOT_STEPS if over > 0 else 0):
-            share = low - short * (high - low) / (over - short) if over < np.inf else (low + high) / 2
-            mu = typical * share / (1 - share)
-            length = 0.0
-            for m in range(starts[i], starts[i + 1]):
-                j = members[m]
-                stiffness = 1 + t * curvature[j] + mu * np.square(scale[j])
-                d[j] = _on_a_line(j, v[j] - center[j], stiffness, t, lower[j], upper[j], first, kinks, slopes)
-                length += np.square(scale[j] * d[j])
-            miss = mu * np.sqrt(length) - t
-            if not (abs(miss) > 4 * EPS * t and low < share < high):
-                break
-            if miss < 0:
-                low = share
-                short = miss
-                over = over / 2 if side < 0 else over
-                side = -1
-            else:
-                high = share
-                over = miss
-                short = short / 2 if side > 0 else short
-                side = 1
+        if over > 0:
+            for _ in range(_ROOT_STEPS):
+                share = low - short * (high - low) / (over - short) if over < np.inf else (low + high) / 2
+                mu = typical * share / (1 - share)
+                length = 0.0
+                for m in range(starts[i], starts[i + 1]):
+                    j = members[m]
+                    stiffness = 1 + t * curvature[j] + mu * np.square(scale[j])
+                    d[j] = _on_a_line(j, v[j] - center[j], stiffness, t, lower[j], upper[j], first, kinks, slopes)
+                    length += np.square(scale[j] * d[j])
+                miss = mu * np.sqrt(length) - t
+                if not (abs(miss) > 4 * EPS * t and low < share < high):
+                    break
+                if miss < 0:
+                    low = share
+                    short = miss
+                    over = over / 2 if side < 0 else over
+                    side = -1
+                else:
+                    high = share
+                    over = miss
+                    short = short / 2 if side > 0 else short
+                    side = 1
     for j in range(v.size):
         d[j] += center[j]
     return d

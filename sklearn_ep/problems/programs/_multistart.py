@@ -30,13 +30,13 @@ def samples(choice: Array, sizes: Array, lower: Array, upper: Array, density: in
 
 def best_starts(
     tried: Callable[[Array], tuple[float, Array]], choice: Array, sizes: Array, lower: Array, upper: Array
-) -> list[Array]:
-    """Return the best sample, and the best few that are apart from the present choice.
+) -> list[tuple[float, Array]]:
+    """Return the best sample, and the best few that are apart from the present choice, each after its gain.
 
     ``tried`` makes a choice feasible, and returns its gain, or −∞ if it has none, and where it then lies.
     """
     found = [pair for pair in map(tried, samples(choice, sizes, lower, upper, _THOROUGH)) if pair[0] > -np.inf]
     found.sort(key=lambda pair: -pair[0])
-    points = list({point.tobytes(): point for _, point in found}.values())
-    apart = [point for point in points[1:] if (np.abs(point - choice) > _APART * sizes).any()]
-    return points[:1] + apart[:_RESTARTS]
+    distinct = list({point.tobytes(): (gain, point) for gain, point in found}.values())
+    apart = [pair for pair in distinct[1:] if (np.abs(pair[1] - choice) > _APART * sizes).any()]
+    return distinct[:1] + apart[:_RESTARTS]

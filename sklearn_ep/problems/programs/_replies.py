@@ -261,7 +261,7 @@ def regret(
             return False
 
         sampled = best_starts(player.tried, player.choice, player.size, player.lower, player.upper)
-        for start in player.choice, player.escape(), *sampled:
+        for start in player.choice, player.escape(), *(point for _, point in sampled):
             if start is not None:
                 player.descend(start, _FARTHEST, _GLOBAL_STEPS, note)
         return float(max(gains))

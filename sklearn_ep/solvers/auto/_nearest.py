@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import Array
-from ...engine._driver import Driver
+from ...engine._driver import Driver, StageLimits
 from ...engine._runs import Iterate, PythonRun, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import EPS, norm
@@ -26,7 +26,7 @@ from ..first_order._anchored_extragradient import AnchoredExtragradient
 from ..newton._active_set import active_set_point
 from ._regularised import SideSolver
 from ._solution_set import nearest_solution
-from ._turns import take_turn
+from ._turns import run_method
 
 _EXACT_SIZE = 3000  # variables and rows, up to which the solution set is described by dense matrices
 _QUICK_DENSE = 1000  # variables and rows, up to which that is quicker than the path for a dense matrix
@@ -105,7 +105,7 @@ class _Search:
         inner, stop = self.side.solve(self.form, self.driver.start, self.tol, by_residual=False)
         self.method = inner.method
         self.found = inner.result().x
-        self.driver.cause = inner.cause
+        self.driver.best.inherit_cause(inner.best)
         # No point is nearer than the projection of x0, unless auxiliary variables had a part in that.
         gap = norm((self.found - (self.x0 if self.form.auxiliary else self.driver.project(self.x0)))[self.own])
         yield self._iterate(self.found, gap if stop.status == "converged" else _UNKNOWN)
@@ -141,7 +141,7 @@ class _Search:
         return self._exact(vi), False
 
     def _is_pseudomonotone(self, *centers: Array) -> bool:
-        sample = Sample(self.form.as_vi() or self.form, [self.found, self.driver.origin, *centers], _SAMPLES)
+        sample = Sample(self.form.as_vi() or self.form, [self.found, self.driver.origin.x, *centers], _SAMPLES)
         finding = pseudomonotonicity(sample)
         self.refuted = finding if finding.status == FAILED else self.refuted
         return self.refuted is None
@@ -169,7 +169,7 @@ class _Search:
             return None
         nearest, error = found
         if error > max(self.tol, nearest_accuracy(self.form) * max(1.0, np.abs(nearest).max())):
-            self.driver.offer(self.driver.project(nearest), error)
+            self.driver.best.offer(self.driver.project(nearest), error)
             raise Stop(
                 "stalled",
                 "it cannot vouch for the nearest equilibrium, since the matrix is so near one of lower rank that "
@@ -244,14 +244,14 @@ class _Search:
         """Run the anchored method, if no sample refutes pseudomonotonicity before or after; or else give up."""
         driver = self.driver
         if self.refuted is None and not self.form.auxiliary:
-            stop = take_turn(driver, AnchoredExtragradient(max_iter=_ANCHORED_ITERATIONS))
+            stop = run_method(driver, AnchoredExtragradient(), StageLimits(_ANCHORED_ITERATIONS))
             x = driver.result().x
             if stop.status == "callback" or (
                 stop.status == "converged" and self._is_pseudomonotone(x) and self._is_unbeaten(x)
             ):
                 return stop
-        driver.best = driver.judge(self.found, norm(self.found - self.x0))
-        driver.method = self.method
+        driver.best.choose(driver.judge(self.found, norm(self.found - self.x0)))
+        driver.credit(self.method)
         cause = "no method confirmed it"
         if self.refuted is not None:
             cause = f"the problem is not pseudomonotone ({self.refuted.detail})"
@@ -265,5 +265,6 @@ def solve_nearest(driver: Driver) -> Stop:
     """Find the equilibrium nearest x0: exactly, along the Tikhonov path, or by the anchored method."""
     search = _Search(driver)
     stop = driver.run(PythonRun(search.iterates(), endless=False))
-    driver.note(search.method, stop, driver.n_iter)
+    driver.record_stage(search.method, stop, driver.n_iter)
+    driver.credit(search.method)
     return search.by_anchoring() if stop.reason == PythonRun.EXHAUSTED else stop

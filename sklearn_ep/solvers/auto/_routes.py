@@ -15,6 +15,8 @@ from ..newton._newton_krylov import NewtonKrylov
 from ..newton._semismooth_newton import SemismoothNewton
 from ._traits import LARGE, SMALL, Traits
 
+_SLOWEST_ANDERSON = 0.002  # digits an iteration, where each Newton step would take many values of F
+
 
 class Stage(NamedTuple):
     """A method's turn, which it takes if the problem suits it and no method before it has converged.
@@ -56,8 +58,8 @@ ROUTE: dict[str, list[Stage]] = {
         Stage(NewtonKrylov(), lambda p: p.sweeps_pay, min_digits=0.005),
         # A sparse matrix under one budget.
         Stage(Anderson(memory=10), lambda p: p.has_jacobian and not p.sweeps_pay, min_digits=0.02),
-        # A function of a million variables. Each Newton step would take many values of F, so the least rate is lower.
-        Stage(Anderson(), lambda p: not p.has_jacobian, min_digits=0.002),
+        # A function of a million variables.
+        Stage(Anderson(), lambda p: not p.has_jacobian, min_digits=_SLOWEST_ANDERSON),
         # 100,000 friction cones.
         Stage(NewtonKrylov(max_iter=40), lambda p: p.dim > LARGE and p.krylov_pays, min_digits=0.005),
         # A solid under one budget.
@@ -98,7 +100,7 @@ ROUTE: dict[str, list[Stage]] = {
         Stage(SemismoothNewton(), lambda p: not p.newton_is_dear),
         # Coulomb friction. A few Newton steps cross the plateau on which Anderson stalled, and Anderson finishes.
         Stage(SemismoothNewton(max_iter=40), lambda p: p.newton_is_dear),
-        Stage(Anderson(), lambda p: p.newton_is_dear and p.has_cheap_steps, min_digits=0.002),
+        Stage(Anderson(), lambda p: p.newton_is_dear and p.has_cheap_steps, min_digits=_SLOWEST_ANDERSON),
         # Wavy functions on a box.
         Stage(InteriorPoint(), lambda p: not p.interior_first),
     ],

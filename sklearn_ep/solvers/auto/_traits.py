@@ -59,7 +59,7 @@ class Traits:
 
     @property
     def has_noisy_gradients(self) -> bool:
-        return self._driver.judge.is_coarse(self._driver.origin)
+        return self._driver.judge.is_coarse(self._driver.origin.x)
 
     @cached_property
     def vi(self) -> VIForm:

@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
+from functools import partial
+from itertools import chain, count
 
 import numpy as np
 
 from ..._errors import UnsupportedProblemError
 from ...engine._base import BaseSolver, run_solver
-from ...engine._driver import UNJUDGED, Driver
+from ...engine._driver import UNJUDGED, Driver, StageLimits, Start
 from ...engine._fit import MOST_REPLIES, check_solver
 from ...engine._runs import Stop
 from ...problems.interfaces._form import VIForm
@@ -21,86 +22,85 @@ from ._routes import RECOVERY, ROUTE, Stage
 from ._traits import Traits
 
 
-def take_turn(driver: Driver, method: BaseSolver, min_digits: float = 0.0) -> Stop:
-    """Run one method under the driver's history and budget, and note what came of it."""
-    before = driver.n_iter
-    driver.budget = method.max_iter
-    driver.pace = min_digits
-    stop = run_solver(method, driver)
-    driver.note(type(method).__name__, stop, driver.n_iter - before)
-    return stop
+def run_method(driver: Driver, method: BaseSolver, limits: StageLimits, start: Start | None = None) -> Stop:
+    """Run one method as a stage, under the driver's history and budget."""
+    return driver.run_stage(type(method).__name__, partial(run_solver, method), limits, start)
 
 
-def _try_set_start(stage: Stage, driver: Driver) -> bool:
-    """Move to the stage's start, and tell whether there is one."""
+def _start_of(stage: Stage, driver: Driver, restarts: Iterator[int]) -> Start | None:
+    """Return the start that a stage asks for, or ``None`` for the best point so far."""
+    dim = driver.form.dim
+    origin = driver.origin.x
     if stage.start == "origin":
-        driver.resume(driver.origin, driver.first_prices)
-    elif stage.start == "ones":
-        driver.resume(driver.form.geometry.clip(np.ones(driver.form.dim)))
-    elif stage.start == "random":
-        driver.restarts += 1
-        sizes = max(1.0, np.abs(driver.origin).max())
+        return Start(origin, driver.origin.prices)
+    if stage.start == "ones":
+        return Start(driver.form.geometry.clip(np.ones(dim)))
+    if stage.start == "random":
+        restart = next(restarts)
+        sizes = max(1.0, np.abs(origin).max())
         if driver.judge.uses_prices:
-            sizes = np.maximum(driver.units().variables[: driver.form.dim], np.abs(driver.origin))
-        scatter = np.random.default_rng(driver.restarts).normal(0, driver.restarts / 2, driver.form.dim)
-        driver.start = driver.project(driver.origin + sizes * scatter)
-    return True
+            sizes = np.maximum(driver.units().variables[:dim], np.abs(origin))
+        scatter = np.random.default_rng(restart).normal(0, restart / 2, dim)
+        return Start(driver.project(origin + sizes * scatter), is_feasible=True)
+    return None
 
 
-def _stages(driver: Driver, traits: Traits) -> Iterator[Stage]:
+def _stages(traits: Traits) -> Iterator[Stage]:
     for stage in chain.from_iterable(stages for trait, stages in ROUTE.items() if getattr(traits, trait)):
         if stage.when is None or stage.when(traits):
             yield stage
 
 
-def _prepared(stage: Stage, driver: Driver, traits: Traits) -> BaseSolver | None:
-    """Return the stage's method, set to work on all that is known of F, or ``None`` if it cannot run."""
+def _prepared(stage: Stage, driver: Driver, traits: Traits) -> BaseSolver:
+    """Return the stage's method, set to work on all that is known of F. Raise if it cannot take the problem."""
     method = stage.method
     stand_in: VIForm | None = None
     # NewtonKrylov needs no Jacobian, so none is sought for it.
     if isinstance(method, KKTSolver) or (isinstance(method, NewtonSolver) and "vi" in vars(traits)):
         stand_in = traits.matrix if stage.on_matrix else traits.vi if traits.smooth else None
         method = working_on(method, stand_in)
-    with suppress(UnsupportedProblemError, *UNJUDGED):
-        check_solver(method, stand_in or driver.form)
-        return method if _try_set_start(stage, driver) else None
-    return None
+    check_solver(method, stand_in or driver.form)
+    return method
 
 
 def solve_by_route(driver: Driver) -> Stop:
     """Let the methods take turns, each from the best point so far, until one ends the fit."""
     stop = Stop("stalled", "no method could take it")
     traits = Traits(driver)
-    stages = _stages(driver, traits)
+    stages = _stages(traits)
+    restarts = count(1)
     recovery: list[Stage] = []
     recovered: Counter[str] = Counter()
     while stage := recovery.pop(0) if recovery else next(stages, None):
-        if (method := _prepared(stage, driver, traits)) is None:
+        try:
+            method = _prepared(stage, driver, traits)
+            start = _start_of(stage, driver, restarts)
+        except (UnsupportedProblemError, *UNJUDGED):
             continue
-        driver.can_recover = recovered.keys() <= {GAINS} and not driver.form.explicit
-        stop = take_turn(driver, method, stage.min_digits)
+        can_recover = recovered.keys() <= {GAINS} and not driver.form.explicit
+        stop = run_method(driver, method, StageLimits(method.max_iter, stage.min_digits, can_recover), start)
         if stop.status in ("converged", "infeasible", "callback", "max_time") or driver.spent():
             return stop
-        rejected = driver.rejected
-        best = driver.best_of_run if recovery else driver.best
+        rejected = driver.best.rejected
+        best = driver.best.of_run if recovery else driver.best.overall
         if rejected is not None and rejected.cause == COARSE:
             return stop
         if rejected is not None and recovered[rejected.cause] < _recoveries(driver, rejected):
             recovered[rejected.cause] += 1
-            driver.resume(driver.origin if rejected.reply is None else rejected.reply, rejected.prices)
+            driver.resume(Start(driver.origin.x if rejected.reply is None else rejected.reply, rejected.prices))
             recovery = [each for each in RECOVERY if each.when is None or each.when(traits)]
         elif best is not None and best.error < np.inf:
-            if driver.judge.uses_natural_residual:
-                driver.start = best.x
-            else:
-                driver.resume(best.x, best.prices)
+            is_feasible = driver.judge.uses_natural_residual
+            driver.resume(Start(best.x, None if is_feasible else best.prices, is_feasible))
             with suppress(*UNJUDGED):
-                if best is driver.best and (obstacle := driver.judge.obstacle(best)):
+                if best is driver.best.overall and (obstacle := driver.judge.obstacle(best)):
                     return Stop("stalled", obstacle)
-    tried = ", ".join(dict.fromkeys(driver.turns))
+    tried = ", ".join(dict.fromkeys(driver.stages))
     return Stop("diverged" if stop.status == "diverged" else "stalled", f"it tried {tried}; in the last, {stop.reason}")
 
 
 def _recoveries(driver: Driver, rejected: Verdict) -> int:
     """Return how often to recover from this kind of failure. With prices, a small residual misleads no method."""
-    return MOST_REPLIES if rejected.cause == GAINS else 0 if driver.judge.uses_prices else 1
+    if rejected.cause == GAINS:
+        return MOST_REPLIES
+    return 0 if driver.judge.uses_prices else 1

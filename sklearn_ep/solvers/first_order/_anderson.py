@@ -154,7 +154,7 @@ class Anderson(BaseSolver):
         lam = automatic(self.lam, "lam") or _SAFE_STEP / driver.unit
         run = PythonRun(self._states(oracle, driver.start, lam))
         stop = driver.run(run)
-        driver.fitted["lam_"] = float(run.latest.lam if run.latest else lam)
+        driver.report(lam_=float(run.latest.lam if run.latest else lam))
         return stop
 
     def _states(self, oracle: FormOracle, x: Array, lam: float) -> Iterator[State]:

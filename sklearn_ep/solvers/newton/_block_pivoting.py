@@ -50,8 +50,9 @@ def _guess(J: Array, G: Array, z: Array, lower: Array, upper: Array, n: int, sid
         value[i] = G[i]
         for j in range(size):
             columns[i, j] = J[j, i]
-        for j in range(n if i >= n else 0):
-            curvature -= J[i, j] * J[j, i] * steps[j]
+        if i >= n:
+            for j in range(n):
+                curvature -= J[i, j] * J[j, i] * steps[j]
         steps[i] = _RELAXATION / curvature if curvature > 0 else 0.0
     swept = z.copy()
     earlier = np.inf

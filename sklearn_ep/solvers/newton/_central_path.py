@@ -150,5 +150,5 @@ class CentralPath:
         count = self.n_bounds
         steepest = np.max(-change[:count] / here[:count], initial=np.finfo(float).tiny)
         if cones := self.system.cones:
-            steepest = max(steepest, cones.steepness(here[count:], change[count:]))
+            steepest = np.maximum(steepest, cones.steepness(here[count:], change[count:]))
         return float(1 / steepest)

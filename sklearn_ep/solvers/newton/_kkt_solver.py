@@ -54,7 +54,7 @@ class KKTSolver(NewtonSolver):
     def _all_iterates(self, driver: Driver) -> Iterator[Iterate]:
         form = self._stand_in or driver.form.as_vi()
         assert form is not None
-        if not driver.turns and (self._leaves_its_start or not form.geometry.separable):
+        if not driver.stages and (self._leaves_its_start or not form.geometry.separable):
             yield from driver.solved_start()
         yield from self._shortcut(form, driver)
         x, prices = driver.guess()
@@ -78,7 +78,7 @@ class KKTSolver(NewtonSolver):
         try:
             require_fit(size, size, type(self).__name__, "Pass a sparse jacobian, or use NewtonKrylov.")
         except UnsupportedProblemError as refusal:
-            raise Stop("stalled", str(refusal).rstrip(".")) if driver.turns else refusal from None
+            raise Stop("stalled", str(refusal).rstrip(".")) if driver.stages else refusal from None
 
     def _solve(self, driver: Driver) -> Stop:
         return self._run(driver, self._all_iterates(driver))

@@ -148,7 +148,7 @@ class Lemke(KKTSolver):
             return
         if form.dim + rows.b.size > _LONGEST_CALL * _COMPILED_SIZE:
             return
-        start = plain(driver.guess()[0] if driver.turns else driver.x0)
+        start = plain(driver.guess()[0] if driver.stages else driver.x0)
         x = np.empty(form.dim)
         prices = np.empty(rows.b.size)
         problem = plain(dense(affine[0])), plain(affine[1]), rows.dense_rows, rows.b, rows.priced_bounds

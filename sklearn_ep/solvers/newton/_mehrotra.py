@@ -93,8 +93,8 @@ class MehrotraPath(CentralPath):
         direction = newton.direction(products, check=False)
         count = self.n_bounds
         step = self._room(direction)
-        for _ in range(_CORRECTORS if count else 0):
-            if step >= _LONG_ENOUGH:
+        for _ in range(_CORRECTORS):
+            if not count or step >= _LONG_ENOUGH:
                 break
             ahead = self.point.moved(min(1.0, step + _AIMED_GAIN), direction)
             reached = ahead.slack[:count] * ahead.price[:count]

@@ -156,14 +156,14 @@ class NewtonKrylov(NewtonSolver):
     max_iter: int = 1000
 
     def _iterates(self, driver: Driver) -> Iterator[Iterate]:
-        """Here the driver's ``pace`` is in digits for each value of F, since a step may take a thousand."""
+        """Here the stage's ``pace`` is in digits for each value of F, since a step may take a thousand."""
         form = self._stand_in or driver.form
         vi = driver.form.as_vi()
         if self._stand_in is None and vi is not None and vi.operator.sparsity is not None:
             form = with_sparse_jacobian(vi, driver.start, driver.work)
         system = normal_map(form, driver.work, 1 / driver.unit, driver.start)
         before = driver.work[CALLS]
-        limit = min(_PRODUCTS, int(1 / max(driver.pace, EPS)))
+        limit = min(_PRODUCTS, int(1 / max(driver.limits.pace, EPS)))
         first = 0.0
         least = np.inf
         for point in _points(system, driver.start, 0.0, limit):
@@ -171,7 +171,7 @@ class NewtonKrylov(NewtonSolver):
             yield Iterate(point.x, point.x, error)
             first = first or error
             least = min(least, error)
-            if driver.pace * (driver.work[CALLS] - before) > 1 + np.log10(first / least):
+            if driver.limits.pace * (driver.work[CALLS] - before) > 1 + np.log10(first / least):
                 raise Stop("stalled", "its residual falls too slowly")
 
     def _solve(self, driver: Driver) -> Stop:

@@ -28,12 +28,13 @@ def _update(J: Array, x: Array, value: Array, before: Array, value_before: Array
     square = 0.0
     for j in range(x.size):
         square += np.square(x[j] - before[j]) / max(np.square(x[j]), 1.0)
-    for i in range(x.size if square else 0):
-        miss = value[i] - value_before[i]
-        for j in range(x.size):
-            miss -= J[i, j] * (x[j] - before[j])
-        for j in range(x.size):
-            J[i, j] += miss * (x[j] - before[j]) / (max(np.square(x[j]), 1.0) * square)
+    if square:
+        for i in range(x.size):
+            miss = value[i] - value_before[i]
+            for j in range(x.size):
+                miss -= J[i, j] * (x[j] - before[j])
+            for j in range(x.size):
+                J[i, j] += miss * (x[j] - before[j]) / (max(np.square(x[j]), 1.0) * square)
 
 
 @kernel

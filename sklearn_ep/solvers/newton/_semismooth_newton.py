@@ -129,7 +129,7 @@ class SemismoothNewton(KKTSolver):
     _leaves_its_start: ClassVar[bool] = False
 
     def _shortcut(self, form: VIForm, driver: Driver) -> Iterator[Iterate]:
-        if form.dim <= SECANT_SIZE and form.geometry.separable and not form.operator.affine and not driver.turns:
+        if form.dim <= SECANT_SIZE and form.geometry.separable and not form.operator.affine and not driver.stages:
             yield from secant_iterates(form.operator, driver.start, driver.work, driver.settings.tol)
 
     def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
@@ -140,17 +140,19 @@ class SemismoothNewton(KKTSolver):
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
         # A nonlinear model's terms change size on the way. The units follow them, but not for ever, lest steps cycle.
-        for _ in range(_RESCALINGS if system.is_equilibrated and not system.operator.affine else 0):
-            system, z = system.scaled_at(z)
+        rescalings = _RESCALINGS if system.is_equilibrated and not system.operator.affine else 0
+        for remaining in range(rescalings, -1, -1):
+            if remaining:
+                system, z = system.scaled_at(z)
             descent = _Descent(system, z)
             start = point = descent.at(z)
+            if not remaining:
+                break
             for point in islice(descent.points(start), _STEPS_IN_ONE_SCALING):
                 yield iterate_of(system, point.z, point.G)
             z = point.z
             if point is start:
                 break
-        descent = _Descent(system, z)
-        point = descent.at(z)
         while True:
             moved = False
             for point in descent.points(point):  # noqa: B020
