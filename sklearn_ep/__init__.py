@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from . import _migration, _storage, datasets, sets
-from .engine._base import BaseSolver
+from .engine._base_solver import BaseSolver
 from .engine._oracle import Oracle
 from .engine._runs import Step
 from .inference._regressor import EquilibriumRegressor
@@ -45,7 +45,7 @@ from .solvers.newton._interior_point import InteriorPoint
 from .solvers.newton._lemke import Lemke
 from .solvers.newton._newton_krylov import NewtonKrylov
 from .solvers.newton._semismooth_newton import SemismoothNewton
-from .verify._check import check_problem
+from .verify._check_problem import check_problem
 from .verify._report import Report
 
 if TYPE_CHECKING:

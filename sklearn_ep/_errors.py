@@ -22,11 +22,11 @@ class UnsupportedProblemError(ValueError):
     """A method cannot take this problem, by its kind or by its size."""
 
 
-class ProgramError(RuntimeError):
+class SubproblemError(RuntimeError):
     """A convex program over the feasible set could not be solved."""
 
 
-class EmptySetError(ProgramError):
+class EmptySetError(SubproblemError):
     """A projection has found that the set has no point. A large polyhedron is not tested when it is made."""
 
 

@@ -6,32 +6,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import EmptySetError, NonFiniteError, ProgramError
+from .._errors import EmptySetError, NonFiniteError, SubproblemError
 from .._inputs import Array
 from .._jit import clock
 from ..kkt._system import KKT
 from ..linalg._basics import norm
 from ..linalg._budget import OutOfTime, TooCostly, time_limit
-from ..problems.interfaces._form import Form, VIForm, box_residual
-from ..problems.interfaces._oracle import PROGRAMS, new_work
-from ..problems.interfaces._units import Units
+from ..problems.interfaces._oracle import SUBPROBLEMS, new_work
+from ..problems.interfaces._problem_data import ProblemData, VIData, box_residual
+from ..problems.interfaces._scaling import Scaling
 from ..sets._rows import SMALL_DIM
-from ..verify._certificate import EMPTY
-from ..verify._judge import GAINS, Judge, Verdict
-from ..verify._own_units import COARSE
-from ..verify._priced_judge import DIVERGED, PricedJudge, suits_prices
+from ..verify._componentwise_test import COARSE
+from ..verify._infeasibility_certificate import EMPTY
+from ..verify._kkt_criterion import DIVERGED, KKTCriterion, suits_kkt_criterion
+from ..verify._residual_criterion import GAINS, Assessment, Criterion
 from ._best_points import BestPoints
+from ._check_schedule import CHECK_MARGIN, EXPENSIVE_CHECK_MARGIN, Schedule
 from ._history import History
 from ._interrupts import deliver_interrupt
 from ._runs import MAX_CHUNK, Iterate, Run, Stop, gap_of
-from ._schedule import DEAR_LEAD, LEAD, Schedule
 
 _CHUNK_SECONDS = 0.05  # compiled code cannot see Ctrl-C, the deadline or the progress bar
 _TICK = 1e-9  # the least time that a chunk is taken to have lasted
 _ON_THE_SET = 1e-9  # a start that projection moves less than this, relatively, is the user's own choice
 
 
-UNJUDGED = NonFiniteError, ProgramError, TooCostly, OutOfTime  # what can keep a point from being judged
+EVALUATION_ERRORS = NonFiniteError, SubproblemError, TooCostly, OutOfTime  # what can keep a point from being judged
 
 
 class _Iteration(NamedTuple):
@@ -56,7 +56,7 @@ class Settings(NamedTuple):
     verbose: int = 0
     record: Mapping[str, Callable[[CallbackState], Any]] | None = None
     by_residual: bool = False  # for a problem solved on the side, whose answer is judged later in its own right
-    uses_prices: bool = False  # points are judged with their prices, where the problem allows
+    uses_multipliers: bool = False  # points are judged with their prices, where the problem allows
 
 
 class WarmStart(NamedTuple):
@@ -64,11 +64,11 @@ class WarmStart(NamedTuple):
 
     x: Array
     multipliers: Any = None
-    units: tuple[bytes, Array, Array] | None = None  # after the family of problems that they suit
+    scaling: tuple[bytes, Array, Array] | None = None  # after the family of problems that they suit
 
 
 def stop_after(error: Exception, settings: Settings) -> Stop:
-    """Return the status in which one of the ``UNJUDGED`` errors ends a run."""
+    """Return the status in which one of the ``EVALUATION_ERRORS`` errors ends a run."""
     if isinstance(error, OutOfTime):
         return Stop("max_time", f"it reached max_time={settings.max_time:g} s")
     if isinstance(error, TooCostly):
@@ -81,7 +81,7 @@ class Start(NamedTuple):
     """The point from which a method starts, with multipliers if they are known."""
 
     x: Array
-    prices: Array | None = None
+    multipliers: Array | None = None
     is_feasible: bool = False  # or else it is projected, once a method needs a point of the set
 
 
@@ -89,20 +89,20 @@ class StageLimits(NamedTuple):
     """What the running method may spend."""
 
     max_iter: int
-    pace: float = 0.0  # the digits that it must gain in each iteration
+    min_rate: float = 0.0  # the digits that it must gain in each iteration
     can_recover: bool = False  # a safer method follows, so a run towards a place where F vanishes ends at once
 
 
 class Driver:
     """One fit of one problem, in which several methods may run one after another under one history and one budget.
 
-    A method reads ``form``, ``start`` or ``guess()``, and ``limits``, and hands its iterates to :meth:`run`. A route
+    A method reads ``data``, ``start`` or ``guess()``, and ``limits``, and hands its iterates to :meth:`run`. A route
     calls :meth:`run_stage` for each method. Only the driver assigns to its attributes.
     """
 
     def __init__(
         self,
-        form: Form,
+        data: ProblemData,
         settings: Settings,
         x0: Array,
         work: Array | None = None,
@@ -111,7 +111,7 @@ class Driver:
         has_own_start: bool = True,
         warm: WarmStart | None = None,
     ) -> None:
-        self.form = form
+        self.data = data
         self.settings = settings
         self.x0 = x0
         self.problem = problem  # the public object, which only a user's own method is handed
@@ -127,56 +127,61 @@ class Driver:
         self.fitted: dict[str, Any] = {}  # attributes that only this method has
         self.compiled = False  # whether the last run's loop was machine code
         self.is_projected = True  # or else the best point of a failed fit may be outside the set
-        self.known_units: Units | None = None
+        self.known_scaling: Scaling | None = None
         self._bar: Any = None
-        self.judge: Judge
-        if settings.uses_prices and suits_prices(form):
-            self.origin = Start(form.geometry.clip(x0))
-            self.judge = PricedJudge(form, settings.tol, self.origin.x, self.units)
+        self.criterion: Criterion
+        if settings.uses_multipliers and suits_kkt_criterion(data):
+            self.origin = Start(data.geometry.clip(x0))
+            self.criterion = KKTCriterion(data, settings.tol, self.origin.x, self.scaling)
         else:
             self.origin = Start(self.project(x0), is_feasible=True)
-            self.judge = Judge(form, settings.tol, self.origin.x, settings.by_residual)
-        self.best = BestPoints(self.judge)
+            self.criterion = Criterion(data, settings.tol, self.origin.x, settings.by_residual)
+        self.best = BestPoints(self.criterion)
         if warm is not None:
             self._warm_up(warm)
         self.resume(self.origin)
 
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         """Return the units of the standard form: those of a warm start, or else the problem's own."""
-        if self.known_units is None:
-            vi = self.form.as_vi()
+        if self.known_scaling is None:
+            vi = self.data.as_vi()
             assert vi is not None
-            self.known_units = vi.units
-        return self.known_units
+            self.known_scaling = vi.scaling
+        return self.known_scaling
 
-    def equilibrated(self, form: VIForm) -> KKT:
-        """Return the KKT conditions of a form that ``has_units``. The problem's own share the judge's F and F′."""
-        if isinstance(self.judge, PricedJudge) and form is self.judge.view:
-            system = self.judge.system.scaled(self.units(), self.work)
+    def equilibrated(self, data: VIData) -> KKT:
+        """Return the KKT conditions of a form that ``has_scaling``. The problem's own share the judge's F and F′."""
+        if isinstance(self.criterion, KKTCriterion) and data is self.criterion.view:
+            system = self.criterion.system.scaled(self.scaling(), self.work)
         else:
-            system = KKT(form.operator, self.work).scaled(form.units)
+            system = KKT(data.operator, self.work).scaled(data.scaling)
         system.is_equilibrated = True
         return system
 
     def certify(self, stop: Stop) -> Stop:
         """Return the status "infeasible" if a certificate is found, and else the stop that is given."""
-        with suppress(*UNJUDGED), time_limit(self.time_left()):
-            if not self.spent() and (proof := self.judge.certificate):
+        with suppress(*EVALUATION_ERRORS), time_limit(self.time_left()):
+            if not self.spent() and (proof := self.criterion.certificate):
                 return Stop("infeasible", proof.reason)
         return stop
 
     def _warm_up(self, warm: WarmStart) -> None:
         """Take over the prices and the units of an earlier fit, as far as they suit this problem."""
-        vi = self.form.as_vi()
-        rows = self.form.geometry.rows()
+        vi = self.data.as_vi()
+        rows = self.data.geometry.rows()
         if vi is None or rows is None:
             return
-        prices = rows.joined(warm.multipliers)
-        self.origin = self.origin._replace(prices=prices)
-        if isinstance(self.judge, PricedJudge) and prices is not None and warm.units and warm.units[0] == vi.family:
+        multipliers = rows.joined(warm.multipliers)
+        self.origin = self.origin._replace(multipliers=multipliers)
+        if (
+            isinstance(self.criterion, KKTCriterion)
+            and multipliers is not None
+            and warm.scaling
+            and warm.scaling[0] == vi.family
+        ):
             with suppress(NonFiniteError):
-                if self.judge.is_near(self.origin.x, prices, units := Units(*warm.units[1:])):
-                    self.known_units = units
+                if self.criterion.is_near(self.origin.x, multipliers, scaling := Scaling(*warm.scaling[1:])):
+                    self.known_scaling = scaling
 
     def resume(self, start: Start) -> None:
         """Let the next method start from this point."""
@@ -185,7 +190,7 @@ class Driver:
 
     def guess(self) -> tuple[Array, Array | None]:
         """Return the start and its prices, for a method that needs no point of the set."""
-        return self._start.x, self._start.prices
+        return self._start.x, self._start.multipliers
 
     @property
     def start(self) -> Array:
@@ -195,8 +200,8 @@ class Driver:
         return self._projected_start
 
     def project(self, x: Array) -> Array:
-        self.work[PROGRAMS] += 1
-        return self.form.geometry.projector()(x)
+        self.work[SUBPROBLEMS] += 1
+        return self.data.geometry.projector()(x)
 
     def elapsed(self) -> float:
         return clock() - self._began
@@ -250,76 +255,80 @@ class Driver:
         return stop
 
     def _move_origin(self, x: Array) -> None:
-        self.origin = Start(x, self.origin.prices, is_feasible=True)
-        self.judge.start = x
+        self.origin = Start(x, self.origin.multipliers, is_feasible=True)
+        self.criterion.start = x
         self.resume(Start(x, is_feasible=True))
 
     def probe(self, may_move: bool) -> None:
         """Evaluate the problem at the start. A start that the user did not choose may step off a pole."""
         with suppress(NonFiniteError):
-            return self.form.probe(self._start.x, self.work)
+            return self.data.probe(self._start.x, self.work)
         try:
             self._move_origin(self.start)
-            return self.form.probe(self.start, self.work)
+            return self.data.probe(self.start, self.work)
         except NonFiniteError as error:
             failure = NonFiniteError(f"{error} If that is a pole on the boundary, give an x0 inside the set.")
         x = self.start
-        lower = self.form.geometry.lower
-        upper = self.form.geometry.upper
+        lower = self.data.geometry.lower
+        upper = self.data.geometry.upper
         if may_move or norm(x - self.x0) > _ON_THE_SET * norm(x):
             moved = self.project(x + np.where(x - lower <= upper - x, 1.0, -1.0) * np.minimum(1.0, (upper - lower) / 2))
             for start in moved, (x + moved) / 2:  # the first may be on another face
                 with suppress(NonFiniteError):
-                    self.form.probe(start, self.work)
+                    self.data.probe(start, self.work)
                     self._move_origin(start)
                     return
         raise failure
 
     @property
-    def unit(self) -> float:
+    def lipschitz_estimate(self) -> float:
         """A rough Lipschitz constant at the start."""
-        return self.judge.unit
+        return self.criterion.lipschitz_estimate
 
     def run(self, run: Run, nearest: bool = False) -> Stop:
         """Advance a method until it converges or must stop, and return why it did."""
         self.best.begin_run()
-        self._judged: Any = None  # the last state that was checked
+        self._last_checked: Any = None  # the last state that was checked
         try:
             with time_limit(self.time_left()):
                 self._loop(run, nearest)
         except Stop as caught:
             stop = caught.with_traceback(None)
-        except UNJUDGED as error:
+        except EVALUATION_ERRORS as error:
             stop = stop_after(error, self.settings)
         self.compiled = run.compiled is not None
         if stop.status == "converged":
             return stop
-        with suppress(*UNJUDGED):
-            if run.latest is not self._judged and run.latest.estimate < np.inf:
+        with suppress(*EVALUATION_ERRORS):
+            if run.latest is not self._last_checked and run.latest.estimate < np.inf:
                 self._check(run.latest, nearest)
-        with suppress(*UNJUDGED):
+        with suppress(*EVALUATION_ERRORS):
             if run.best is not None and run.best.estimate < run.latest.estimate:
                 self._check(run.best, nearest, latest=False)
-        with suppress(*UNJUDGED):
+        with suppress(*EVALUATION_ERRORS):
             if self.best.accept_within_rounding():
                 return Stop("converged")
         return stop
 
     def _loop(self, run: Run, nearest: bool) -> None:
         settings = self.settings
-        geometry = self.form.geometry
-        lead = LEAD if geometry.dim <= SMALL_DIM or run.screens or geometry.closed_form else DEAR_LEAD
-        tol = max(settings.tol, self.judge.view.precision) if self.judge.is_single else settings.tol
-        schedule = Schedule(tol, self.limits.pace, nearest, run.screens, lead)
+        geometry = self.data.geometry
+        margin = (
+            CHECK_MARGIN
+            if geometry.dim <= SMALL_DIM or run.has_quick_residual or geometry.closed_form
+            else EXPENSIVE_CHECK_MARGIN
+        )
+        tol = max(settings.tol, self.criterion.view.precision) if self.criterion.is_single else settings.tol
+        schedule = Schedule(tol, self.limits.min_rate, nearest, run.has_quick_residual, margin)
         budget = min(self.limits.max_iter, settings.max_iter - self.n_iter)
         done = 0
         chunk = 1
         watched = settings.callback is not None or bool(settings.record)
         while done < budget:
-            count, due = schedule.plan(done)
+            count, thresholds = schedule.plan(done)
             count = min(count, chunk, budget - done)
             began = self.elapsed()
-            taken = run.advance(count, due)
+            taken = run.advance(count, thresholds)
             deliver_interrupt()
             state = run.latest
             now = self.elapsed()
@@ -336,12 +345,12 @@ class Driver:
             if watched:
                 self._show(state)
             routine = done == schedule.routine
-            if run.promise <= due.threshold or routine or self._prices_of(state) is not None:
-                verdict = self._check(state, nearest)
-                self._stop_if_decided(verdict)
-                schedule.missed(done, state.estimate, run.promise, verdict)
+            if run.residual_bound <= thresholds.threshold or routine or self._multipliers_of(state) is not None:
+                assessment = self._check(state, nearest)
+                self._stop_if_decided(assessment)
+                schedule.record_failure(done, state.estimate, run.residual_bound, assessment)
                 if routine:
-                    stalled = schedule.stalled(done, run.best.estimate, verdict.error, norm(state.x - self.x0))
+                    stalled = schedule.stalled(done, run.best.estimate, assessment.error, norm(state.x - self.x0))
                     if stalled and run.endless:
                         raise Stop("stalled", "its residual has stopped falling")
             if now >= settings.max_time:
@@ -365,70 +374,76 @@ class Driver:
         if self.settings.callback is not None and self.settings.callback(self._state(state)):
             raise Stop("callback")
 
-    def _stop_if_decided(self, verdict: Verdict) -> None:
-        passes = verdict.error <= self.settings.tol and verdict.settled
-        if passes or (self.judge.is_single and self.judge.accepts(verdict)):
-            self.best.choose(verdict)
+    def _stop_if_decided(self, assessment: Assessment) -> None:
+        passes = assessment.error <= self.settings.tol and assessment.settled
+        if passes or (self.criterion.is_single and self.criterion.accepts(assessment)):
+            self.best.choose(assessment)
             raise Stop("converged")
-        if verdict.cause == DIVERGED and (proof := self.judge.certificate):
+        if assessment.cause == DIVERGED and (proof := self.criterion.certificate):
             raise Stop("infeasible", proof.reason)
-        has_faded = verdict.cause and self.limits.can_recover and self.judge.has_faded(verdict)
-        if verdict.cause in (GAINS, COARSE) or has_faded:
+        has_vanished = assessment.cause and self.limits.can_recover and self.criterion.has_vanished(assessment)
+        if assessment.cause in (GAINS, COARSE) or has_vanished:
             raise Stop("stalled", "it came to rest at a point that fails the test")
 
-    def _prices_of(self, state: Any) -> Array | None:
+    def _multipliers_of(self, state: Any) -> Array | None:
         """Return the prices that come with a state, if they make judging it cheap."""
-        return state.prices if self.judge.uses_prices and isinstance(state, Iterate) else None
+        return state.multipliers if self.criterion.uses_multipliers and isinstance(state, Iterate) else None
 
-    def _check(self, state: Any, nearest: bool, latest: bool = True) -> Verdict:
+    def _check(self, state: Any, nearest: bool, latest: bool = True) -> Assessment:
         # A hybrid method's y can be a solution long before its x has shown that none is nearer.
         gap = gap_of(state, nearest)
-        if (prices := self._prices_of(state)) is not None:
-            verdict = self.best.offer(state.x, gap, prices)
+        if (multipliers := self._multipliers_of(state)) is not None:
+            assessment = self.best.offer(state.x, gap, multipliers)
         else:
-            verdict = self.best.offer(self.project(state.x) if state.y is None else state.y, gap)
+            assessment = self.best.offer(self.project(state.x) if state.y is None else state.y, gap)
         if latest:
-            self._judged = state
+            self._last_checked = state
             self.history.confirm(
-                self.n_iter, verdict.residual, self.elapsed(), self.work, self.judge.uses_natural_residual
+                self.n_iter, assessment.residual, self.elapsed(), self.work, self.criterion.uses_natural_residual
             )
-        return verdict
+        return assessment
 
     def solved_start(self) -> Iterator[Iterate]:
         """Yield the start if it is a solution already. Only one that is in the set is tried, so none is projected."""
-        x, prices = self.guess()
-        rows = self.form.geometry.rows()
+        x, multipliers = self.guess()
+        rows = self.data.geometry.rows()
         if rows is not None and rows.violation(x) > self.settings.tol * max(1.0, norm(x)):
             return
-        with suppress(*UNJUDGED):
+        with suppress(*EVALUATION_ERRORS):
             if not self.has_own_start:  # it is not worth a projection, so it must need no multipliers
-                force = self.judge.view.force(x, x, self.judge.work)
-                if norm(box_residual(self.form.geometry, x, force)) > self.settings.tol:
+                Fx = self.criterion.view.operator_value(x, x, self.criterion.work)
+                if norm(box_residual(self.data.geometry, x, Fx)) > self.settings.tol:
                     return
-                prices = None if rows is None else np.zeros(rows.b.size)
-            x = x if self.judge.uses_prices else self.start
-            verdict = self.judge(x, prices=prices)
-            if verdict.error > self.settings.tol and prices is not None and self.has_own_start and rows and rows.small:
-                verdict = self.judge(x)  # the multipliers were those of another problem
-            if self.judge.accepts(verdict):
-                yield Iterate(verdict.x, verdict.x, verdict.residual, prices=verdict.prices)
+                multipliers = None if rows is None else np.zeros(rows.b.size)
+            x = x if self.criterion.uses_multipliers else self.start
+            assessment = self.criterion(x, multipliers=multipliers)
+            if (
+                assessment.error > self.settings.tol
+                and multipliers is not None
+                and self.has_own_start
+                and rows
+                and rows.small
+            ):
+                assessment = self.criterion(x)  # the multipliers were those of another problem
+            if self.criterion.accepts(assessment):
+                yield Iterate(assessment.x, assessment.x, assessment.residual, multipliers=assessment.multipliers)
 
     def consider_start(self) -> None:
         """Keep the start, after a run that failed, if that is better than all that came after."""
-        with suppress(*UNJUDGED):
-            if (verdict := self._judge_origin()).error > self.settings.tol and verdict.rank < self.result().rank:
-                self.best.choose(verdict)
+        with suppress(*EVALUATION_ERRORS):
+            if (assessment := self._assess_origin()).error > self.settings.tol and assessment.rank < self.result().rank:
+                self.best.choose(assessment)
 
-    def _judge_origin(self) -> Verdict:
-        rows = self.form.geometry.rows()
-        return self.judge(self.origin.x, prices=np.zeros(rows.b.size) if rows else None)
+    def _assess_origin(self) -> Assessment:
+        rows = self.data.geometry.rows()
+        return self.criterion(self.origin.x, multipliers=np.zeros(rows.b.size) if rows else None)
 
     def finish(self, stop: Stop) -> Stop:
         """Move the best point into the set if it failed, and give it the problem's own residual if that is cheap."""
         best = self.result()
-        geometry = self.form.geometry
+        geometry = self.data.geometry
         converged = stop.status == "converged"
-        if self.judge.uses_natural_residual:
+        if self.criterion.uses_natural_residual:
             return stop
         try:
             if not converged:
@@ -437,20 +452,20 @@ class Driver:
                 self.is_projected = True
             rows = geometry.rows()
             if not converged or geometry.quick or geometry.dim + (rows.b.size if rows else 0) <= SMALL_DIM:
-                self.best.choose(best := best._replace(residual=self.form.measure(best.x, self.judge.work)))
+                self.best.choose(best := best._replace(residual=self.data.measure(best.x, self.criterion.work)))
                 if converged or not self.n_iter:
                     self.history.confirm(self.n_iter, best.residual, self.elapsed(), self.work)
-        except UNJUDGED as error:
+        except EVALUATION_ERRORS as error:
             return stop_after(error, self.settings) if isinstance(error, EmptySetError) else stop
         return stop
 
-    def result(self) -> Verdict:
+    def result(self) -> Assessment:
         """Return the best point, which is the start if no iterate could be judged."""
         best = self.best.overall
         if best is None or best.error == np.inf:
-            best = Verdict(self.origin.x, np.inf, np.inf)
-            with suppress(*UNJUDGED):
-                best = self._judge_origin()
+            best = Assessment(self.origin.x, np.inf, np.inf)
+            with suppress(*EVALUATION_ERRORS):
+                best = self._assess_origin()
             self.best.choose(best)
         if not self.n_iter:
             self.history.confirm(0, best.residual, self.elapsed(), self.work)

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import NonFiniteError, ProgramError
+from .._errors import NonFiniteError, SubproblemError
 from .._inputs import Array
 from .._jit import clock
 from ..linalg._budget import BRIEF, OutOfTime, TooCostly, time_limit
-from ..problems._base import Problem, form_of, token_of
-from ..problems.interfaces._form import Form
+from ..problems._base import Problem, data_of, token_of
 from ..problems.interfaces._oracle import CALLS
-from ._complaint import complaint
+from ..problems.interfaces._problem_data import ProblemData
+from ._convergence_warning import convergence_warning
 from ._driver import Driver, Settings, Start, WarmStart, stop_after
+from ._fit_outcome import Outcome, results
 from ._history import History
-from ._needs import require
-from ._outcome import Outcome, results
+from ._requirements import require
 from ._runs import Stop
 
 Fitted = tuple[dict[str, Any], Outcome, str]  # the attributes of a fit, its outcome, and its warning or ""
@@ -28,10 +28,10 @@ MOST_REPLIES = 10  # times that a fit goes on from a player's better reply; best
 _OVERTIME = 0.1  # the share of max_time that a fit may take beyond it, to judge its last point
 
 
-def check_solver(solver: Any, form: Form) -> None:
+def check_solver(solver: Any, data: ProblemData) -> None:
     """Raise if a solver cannot take a problem, or if its parameters do not suit it."""
-    require(solver._needs, form, type(solver).__name__)
-    solver._check(form)
+    require(solver._requirements, data, type(solver).__name__)
+    solver._check(data)
 
 
 def warm_start_of(fitted: Mapping[str, Any]) -> WarmStart | None:
@@ -41,29 +41,29 @@ def warm_start_of(fitted: Mapping[str, Any]) -> WarmStart | None:
     return None if start.x is None else start
 
 
-def start_of(solver: Any, form: Form, previous: WarmStart | None) -> Array:
+def start_of(solver: Any, data: ProblemData, previous: WarmStart | None) -> Array:
     """Return the x0 of a fit."""
     if previous is not None:
-        return form.point(previous.x, "With warm_start=True, the previous solution")
-    return form.default_start() if solver.x0 is None else form.point(solver.x0, "x0")
+        return data.point(previous.x, "With warm_start=True, the previous solution")
+    return data.default_start() if solver.x0 is None else data.point(solver.x0, "x0")
 
 
 def fit_one(solver: Any, problem: Problem, settings: Settings, previous: WarmStart | None) -> Fitted:
     """Solve one problem within ``max_time``."""
-    form = form_of(problem)
+    data = data_of(problem)
     with time_limit(settings.max_time * (1 + _OVERTIME) + BRIEF):
         x0 = None
         began = clock()
         try:
-            x0 = start_of(solver, form, previous)
+            x0 = start_of(solver, data, previous)
             has_own_start = previous is not None or solver.x0 is not None
-            driver = Driver(form, settings, x0, problem=problem, has_own_start=has_own_start, warm=previous)
-            check_solver(solver, form)
+            driver = Driver(data, settings, x0, problem=problem, has_own_start=has_own_start, warm=previous)
+            check_solver(solver, data)
             driver.probe(may_move=solver.x0 is None or solver._is_anchored())
             stop = driver.with_progress_bar(type(solver).__name__, lambda: _run(solver, driver))
             return _report(solver, driver, stop)
-        except (OutOfTime, ProgramError, TooCostly) as error:
-            x0 = np.zeros(form.dim) if x0 is None else x0
+        except (OutOfTime, SubproblemError, TooCostly) as error:
+            x0 = np.zeros(data.dim) if x0 is None else x0
             return _unstarted(
                 type(solver).__name__, problem, x0, settings, stop_after(error, settings), clock() - began
             )
@@ -74,7 +74,7 @@ def _run(solver: Any, driver: Driver) -> Stop:
     NonFiniteError.latest.message = ""
     try:
         stop = _solve_from_replies(solver, driver)
-    except (OutOfTime, ProgramError, TooCostly) as error:  # a method met it while it chose its start
+    except (OutOfTime, SubproblemError, TooCostly) as error:  # a method met it while it chose its start
         stop = stop_after(error, driver.settings)
     if stop.status not in ("converged", "callback") and not solver._is_anchored():
         driver.consider_start()
@@ -91,21 +91,21 @@ def _solve_from_replies(solver: Any, driver: Driver) -> Stop:
             break
         driver.resume(Start(rejected.reply))
         stop = solver._solve(driver)
-    if stop.status == "converged" and solver.seeks_nearest and (doubt := solver._doubt_of_nearest(driver)):
+    if stop.status == "converged" and solver.seeks_nearest and (doubt := solver._why_not_nearest(driver)):
         return Stop("stalled", f"it found an equilibrium, but cannot vouch that it is the nearest one, since {doubt}")
     return stop
 
 
 def _report(solver: Any, driver: Driver, stop: Stop) -> Fitted:
-    form = driver.form
+    data = driver.data
     best = driver.result()
-    fitted = solver._report(driver) | form.extras(best.x, driver.judge.work)
-    if solver.warm_start and driver.known_units is not None and (vi := form.as_vi()) and vi.family:
-        fitted["_units"] = vi.family, *driver.known_units
-    if summary := form.summary(best.x, fitted.get("multipliers_")):
+    fitted = solver._report(driver) | data.extras(best.x, driver.criterion.work)
+    if solver.warm_start and driver.known_scaling is not None and (vi := data.as_vi()) and vi.family:
+        fitted["_units"] = vi.family, *driver.known_scaling
+    if summary := data.summary(best.x, fitted.get("multipliers_")):
         fitted["_summary"] = summary
     n_prox, n_calls = driver.work.tolist()
-    n_checks = int(driver.judge.work[CALLS])
+    n_checks = int(driver.criterion.work[CALLS])
     outcome = Outcome(
         token=token_of(driver.problem),
         solution=best.x.copy(),
@@ -120,19 +120,19 @@ def _report(solver: Any, driver: Driver, stop: Stop) -> Fitted:
         n_checks=n_checks,
         compiled=driver.compiled,
     )
-    warning = complaint(type(solver).__name__, stop, driver, solver._other)
-    return fitted | results(outcome, driver.history.columns()), outcome, warning
+    message = convergence_warning(type(solver).__name__, stop, driver, solver._other)
+    return fitted | results(outcome, driver.history.columns()), outcome, message
 
 
 def _unstarted(name: str, problem: Problem, x0: Array, settings: Settings, stop: Stop, seconds: float) -> Fitted:
     """Return the results of a fit that failed before its first iteration."""
-    form = form_of(problem)
-    x = form.geometry.clip(x0)
+    data = data_of(problem)
+    x = data.geometry.clip(x0)
     outcome = Outcome(token_of(problem), x, stop.status, np.inf, np.inf, settings.tol, 0, 0, 0, seconds)
     advice = "Raise max_time." if stop.status == "max_time" else ""
     if stop.status == "infeasible":
         with suppress(OutOfTime):
-            advice = form.conflict()
+            advice = data.conflict()
     message = (
         f"{name} did not converge ({stop.status}) before its start was projected onto the set: {stop.reason}. "
         f"solution_ is only within the bounds. {advice}"

@@ -67,13 +67,13 @@ class History:
         """Add a compiled chunk of (estimate, programs, calls), whose time is spread evenly over it."""
         self._make_room(last)
         first = last - len(log) + 1
-        due = np.append(np.arange(-first % self.stride, len(log) - 1, self.stride), len(log) - 1)
-        rows = self.rows[self.count : self.count + due.size]
-        rows["iteration"] = first + due
+        thresholds = np.append(np.arange(-first % self.stride, len(log) - 1, self.stride), len(log) - 1)
+        rows = self.rows[self.count : self.count + thresholds.size]
+        rows["iteration"] = first + thresholds
         rows["exact"] = False
-        rows["residual"], rows["n_prox"], rows["n_operator"] = log[due].T
-        rows["time"] = began + (ended - began) * (due + 1) / len(log)
-        self.count += due.size
+        rows["residual"], rows["n_prox"], rows["n_operator"] = log[thresholds].T
+        rows["time"] = began + (ended - began) * (thresholds + 1) / len(log)
+        self.count += thresholds.size
 
     def confirm(self, iteration: int, residual: float, time: float, work: Array, exact: bool = True) -> None:
         """Replace the latest estimate by the residual that the judge found."""

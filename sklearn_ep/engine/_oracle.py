@@ -1,8 +1,8 @@
 """What a user's own method may ask of a problem."""
 
 from .._inputs import Array
-from ..problems._base import Problem, form_of
-from ..problems.programs._compiled import KernelOracle
+from ..problems._base import Problem, data_of
+from ..problems.subproblems._compiled import KernelOracle
 
 
 class Oracle:
@@ -29,10 +29,10 @@ class Oracle:
     """
 
     def __init__(self, problem: Problem, work: Array) -> None:
-        form = form_of(problem)
-        compiled = form.compiled(work)
+        data = data_of(problem)
+        compiled = data.compiled(work)
         self.problem = problem
-        self._inner = form.oracle(work) if compiled is None else KernelOracle(compiled, form.dim)
+        self._inner = data.oracle(work) if compiled is None else KernelOracle(compiled, data.dim)
 
     def project(self, x: Array) -> Array:
         """Return the point of C nearest x."""

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import NonFiniteError, ProgramError
+from .._errors import NonFiniteError, SubproblemError
 from .._inputs import Array
 from .._jit import jitable, kernel
 from ..linalg._basics import norm
 from ..linalg._budget import OutOfTime
-from ..problems.interfaces._form import Form
-from ..problems.interfaces._oracle import PROGRAMS, FormOracle
-from ..problems.programs._compiled import work_done
+from ..problems.interfaces._oracle import SUBPROBLEMS, ProblemOracle
+from ..problems.interfaces._problem_data import ProblemData
+from ..problems.subproblems._compiled import work_done
 
 _ENDED: Any = object()
 DIVERGED = 1e100  # squares of larger numbers would soon overflow
@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
     y: Array | None
     estimate: float
     gap: float = 0.0  # how far it may be from the nearest equilibrium, where that is promised
-    prices: Array | None = None  # of the unit rows
+    multipliers: Array | None = None  # of the unit rows
 
 
 def gap_of(state: Any, anchored: bool) -> float:
@@ -62,7 +62,7 @@ def gap_of(state: Any, anchored: bool) -> float:
     return state.gap if isinstance(state, Iterate) else state.estimate * state.lam if anchored else 0.0
 
 
-class Due(NamedTuple):
+class CheckThresholds(NamedTuple):
     """Which iterations are worth a look, and which of those are worth judging."""
 
     trigger: float  # look once the estimate, or for an anchored method its gap, is at most this
@@ -71,39 +71,39 @@ class Due(NamedTuple):
 
 
 @jitable
-def _is_due(state: Any, y_before: Array, due: Due) -> bool:
-    if due.anchored:
-        return state.estimate * state.lam <= due.trigger
-    if state.estimate <= due.trigger:
+def _is_due(state: Any, y_before: Array, thresholds: CheckThresholds) -> bool:
+    if thresholds.anchored:
+        return state.estimate * state.lam <= thresholds.trigger
+    if state.estimate <= thresholds.trigger:
         return True
     same = 0  # a y that has landed on a vertex may be the solution, long before x follows
     while same < y_before.size and y_before[same] == state.y[same]:
         same += 1
-    return same == y_before.size and due.trigger >= 0
+    return same == y_before.size and thresholds.trigger >= 0
 
 
 @jitable
-def _screened(p: Any, state: Any, y_before: Array, due: Due) -> float:
+def _checked_residual(p: Any, state: Any, y_before: Array, thresholds: CheckThresholds) -> float:
     """Return a lower bound on the residual at y, which is exact for λ ≤ 1; or infinity if no look is due."""
-    return p.screen(state.y, max(1.0, state.lam)) if _is_due(state, y_before, due) else np.inf
+    return p.quick_residual(state.y, max(1.0, state.lam)) if _is_due(state, y_before, thresholds) else np.inf
 
 
-class Screen:
+class ResidualCheck:
     """Measures residuals with the values of F that a Python run has anyway, and programs of its own."""
 
-    def __init__(self, form: Form, oracle: FormOracle) -> None:
-        self._oracle = form.oracle(oracle.work)
+    def __init__(self, data: ProblemData, oracle: ProblemOracle) -> None:
+        self._oracle = data.oracle(oracle.work)
         self._oracle.memory = oracle.memory
 
-    def screen(self, y: Array, step: float) -> float:
+    def quick_residual(self, y: Array, step: float) -> float:
         work = self._oracle.work
-        programs = work[PROGRAMS]
+        subproblems = work[SUBPROBLEMS]
         try:
             return norm(y - self._oracle.prox(y, y, step)) / step
         except NonFiniteError:  # the method will meet that itself
             return np.inf
         finally:
-            work[PROGRAMS] = programs
+            work[SUBPROBLEMS] = subproblems
 
 
 class Stop(Exception):
@@ -132,24 +132,30 @@ class PythonRun:
     EXHAUSTED = "it can make no further progress"
     log = compiled = None
 
-    def __init__(self, states: Iterator[Any], endless: bool = True, screen: Screen | None = None) -> None:
+    def __init__(
+        self, states: Iterator[Any], endless: bool = True, quick_residual: ResidualCheck | None = None
+    ) -> None:
         self.states = states
         self.endless = endless  # one that ends by itself is never called stalled
-        self.screen = screen
-        self.screens = screen is not None
-        self.promise = np.inf  # a lower bound on the residual of the latest state, if it was due
+        self.quick_residual = quick_residual
+        self.has_quick_residual = quick_residual is not None
+        self.residual_bound = np.inf  # a lower bound on the residual of the latest state, if it was due
         self.latest: Any = None
         self.best: Any = None
 
-    def advance(self, count: int, due: Due) -> int:
+    def advance(self, count: int, thresholds: CheckThresholds) -> int:
         state = next(self.states, None)
         if state is None:
             raise Stop("stalled", self.EXHAUSTED)
         _require_sound(state.x[0], state.estimate, state.y is not None)
-        if self.screen is not None:
-            self.promise = _screened(self.screen, state, (self.latest or state).y, due)
+        if self.quick_residual is not None:
+            self.residual_bound = _checked_residual(self.quick_residual, state, (self.latest or state).y, thresholds)
         else:
-            self.promise = 0.0 if (gap_of(state, True) if due.anchored else state.estimate) <= due.trigger else np.inf
+            self.residual_bound = (
+                0.0
+                if (gap_of(state, True) if thresholds.anchored else state.estimate) <= thresholds.trigger
+                else np.inf
+            )
         self.latest = state
         if self.best is None or state.estimate < self.best.estimate:
             self.best = state
@@ -160,7 +166,7 @@ class StepRun:
     """A run of a user's own method. It takes a chunk of steps at a time, so the driver adds little to their cost."""
 
     endless = True
-    screens = False
+    has_quick_residual = False
     compiled = None
 
     def __init__(self, steps: Iterator[Step], start: Array, work: Array, oracle: Any) -> None:
@@ -170,7 +176,7 @@ class StepRun:
         self._oracle = oracle  # if there is one, it measures a residual more cheaply than the judge would
         self._failure: Exception | None = None  # raised late, so that the iterations before it are on record
         self.log = np.empty((0, 3))
-        self.promise = np.inf
+        self.residual_bound = np.inf
         self.latest: Any = None
         self.best: Any = None
 
@@ -197,22 +203,22 @@ class StepRun:
         y = self._oracle.project(state.x) if state.y is None else state.y
         return norm(y - self._oracle.prox(y, y, 1.0))
 
-    def advance(self, count: int, due: Due) -> int:
+    def advance(self, count: int, thresholds: CheckThresholds) -> int:
         """Iterate ``count`` times, or until a point is worth judging."""
         log: list[tuple[float, ...]] = []
-        trigger, threshold, anchored = due
-        self.promise = np.inf
-        while len(log) < count and self.promise > threshold and self._failure is None:
+        trigger, threshold, anchored = thresholds
+        self.residual_bound = np.inf
+        while len(log) < count and self.residual_bound > threshold and self._failure is None:
             try:
                 self.latest = state = self._next(anchored)
-            except (Stop, NonFiniteError, ProgramError, OutOfTime) as failure:
+            except (Stop, NonFiniteError, SubproblemError, OutOfTime) as failure:
                 self._failure = failure
                 break
             log.append((state.estimate, *self._work.tolist()))
             if self.best is None or state.estimate < self.best.estimate:
                 self.best = state
             if (state.gap if anchored else state.estimate) <= trigger:
-                self.promise = self._residual(state)
+                self.residual_bound = self._residual(state)
         if self._failure is not None and not log:
             raise self._failure
         self.log = np.array(log)
@@ -229,26 +235,26 @@ class _Best(NamedTuple):
 
 @cache
 def _loop_of(update: Callable[[Any, Any], Any]) -> Any:
-    def loop(p: Any, state: Any, least: float, count: int, due: Due, log: Array) -> Any:
+    def loop(p: Any, state: Any, least: float, count: int, thresholds: CheckThresholds, log: Array) -> Any:
         done = 0
         best = (state.y, least, state.lam)
         attempt = (0.0, 0.0)
-        promise = np.inf
+        residual_bound = np.inf
         while done < count:
             new = update(p, state)
             attempt = new.x[0], new.estimate
             if not (new.estimate < DIVERGED and abs(new.x[0]) < DIVERGED):
                 break
-            promise = _screened(p, new, state.y, due)
+            residual_bound = _checked_residual(p, new, state.y, thresholds)
             state = new
             log[done, 0] = state.estimate
             log[done, 1], log[done, 2] = work_done(p)
             done += 1
             if state.estimate < best[1]:
                 best = state.y, state.estimate, state.lam
-            if promise <= due.threshold:
+            if residual_bound <= thresholds.threshold:
                 break
-        return state, best, done, attempt, promise
+        return state, best, done, attempt, residual_bound
 
     return kernel(loop, uses=update)
 
@@ -256,8 +262,8 @@ def _loop_of(update: Callable[[Any, Any], Any]) -> Any:
 class CompiledRun:
     """A run that takes a chunk of iterations at a time in a kernel."""
 
-    endless = screens = True
-    promise = np.inf
+    endless = has_quick_residual = True
+    residual_bound = np.inf
 
     def __init__(self, update: Callable[[Any, Any], Any], problem: Any, state: Any) -> None:
         self.problem = problem
@@ -272,16 +278,18 @@ class CompiledRun:
         if self.compiled is None:
             if self._kernel.interprets(self.problem, self.latest):
                 return self._kernel.interpret
-            self.compiled = self._kernel.entry(self.problem, self.latest, 0.0, 0, Due(0.0, 0.0, False), self.log)
+            self.compiled = self._kernel.entry(
+                self.problem, self.latest, 0.0, 0, CheckThresholds(0.0, 0.0, False), self.log
+            )
         return self.compiled
 
-    def advance(self, count: int, due: Due) -> int:
+    def advance(self, count: int, thresholds: CheckThresholds) -> int:
         """Iterate ``count`` times, or until a point is worth judging."""
         done = 0
         while not done:
             _require_sound(*self.attempt)  # raised late, so that the iterations before it are on record
-            self.latest, best, done, self.attempt, self.promise = self._loop()(
-                self.problem, self.latest, self.best.estimate, count, due, self.log
+            self.latest, best, done, self.attempt, self.residual_bound = self._loop()(
+                self.problem, self.latest, self.best.estimate, count, thresholds, self.log
             )
             if best[1] < self.best.estimate:
                 self.best = _Best(*best)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Array, Matrix
-from ..engine._base import BaseSolver
+from ..engine._base_solver import BaseSolver
 from ..kkt._system import KKT
 from ..linalg._basics import EPS
 from ..linalg._memory import require_fit
-from ..problems._base import Problem, form_of
+from ..problems._base import Problem, data_of
 from ..problems.differences._differences import QUOTIENT_NOISE, central_jacobian
-from ..problems.interfaces._form import PROGRAM_ACCURACY, VIForm
 from ..problems.interfaces._oracle import new_work
-from ..problems.interfaces._units import Units
-from ..sets._prices import prices_of_rows
+from ..problems.interfaces._problem_data import SUBPROBLEM_ACCURACY, VIData
+from ..problems.interfaces._scaling import Scaling
+from ..sets._multipliers import multipliers_of_rows
 from ..sets._rows import Rows
 from ._solving import FAILURES, solved
 from .derivative._conditions import Conditions, KKTConditions
@@ -61,12 +61,12 @@ class ProblemConditions(Conditions):
 class _OnPolyhedron(KKTConditions, ProblemConditions):
     """G(x, ν) = (F(x) + Aᵀν, b − Ax), with the rows in the user's units, which move smoothly with θ."""
 
-    def __init__(self, problem: Problem, solver: BaseSolver, form: VIForm, rows: Rows, rough: bool) -> None:
+    def __init__(self, problem: Problem, solver: BaseSolver, data: VIData, rows: Rows, rough: bool) -> None:
         super().__init__(problem, solver)
-        self.form = form
+        self.data = data
         self.rows = rows
         self._rough = rough
-        operator = form.operator
+        operator = data.operator
         if not operator.has_jacobian:
             is_central = not rough and self.dim <= _CENTRAL_SIZE
             precision = operator.precision
@@ -77,44 +77,46 @@ class _OnPolyhedron(KKTConditions, ProblemConditions):
         system = KKT(operator, new_work())
         if rows.b.size:
             scales = np.concatenate([np.ones(self.dim), rows.lengths])
-            system = system.scaled(Units(scales, 1 / scales))
+            system = system.scaled(Scaling(scales, 1 / scales))
         self._bind(system)
 
     def lifted(self, x: Array, multipliers: Any) -> Array:
         rows = self.rows
-        prices = np.zeros(self.rows.b.size)
+        of_rows = np.zeros(self.rows.b.size)
         if multipliers is not None:
-            prices[~rows.equal], prices[rows.equal] = multipliers.ub, multipliers.eq
-        elif prices.size:
-            force = self.form.operator.evaluate(x)
-            slope = self.form.slope(x, new_work())
-            prices = prices_of_rows(self.form.geometry, rows, x, force, slope) / rows.lengths
-        return np.concatenate([x, prices])
+            of_rows[~rows.equal], of_rows[rows.equal] = multipliers.ub, multipliers.eq
+        elif of_rows.size:
+            Fx = self.data.operator.evaluate(x)
+            slope = self.data.slope(x, new_work())
+            of_rows = multipliers_of_rows(self.data.geometry, rows, x, Fx, slope) / rows.lengths
+        return np.concatenate([x, of_rows])
 
     def near(self, problem: Problem) -> ProblemConditions:
-        form = form_of(problem).as_vi()
-        rows = None if form is None else form.geometry.rows()
-        if form is None or rows is None or form.dim != self.dim or rows.equal.tobytes() != self.rows.equal.tobytes():
+        data = data_of(problem).as_vi()
+        rows = None if data is None else data.geometry.rows()
+        if data is None or rows is None or data.dim != self.dim or rows.equal.tobytes() != self.rows.equal.tobytes():
             raise ValueError("make_problem must give the same variables and constraints at nearby parameters.")
-        return _OnPolyhedron(problem, self.solver, form, rows, self._rough)
+        return _OnPolyhedron(problem, self.solver, data, rows, self._rough)
 
 
-class _ByPrograms(ProblemConditions):
+class _BySubproblems(ProblemConditions):
     """G(x) = x − prox(x, x, step), for a curved set or a penalty. The program's own kinks stand for the constraints."""
 
     def __init__(self, problem: Problem, solver: BaseSolver, step: float) -> None:
         super().__init__(problem, solver)
-        self._form = form_of(problem).as_vi() or form_of(problem)
+        self._problem_data = data_of(problem).as_vi() or data_of(problem)
         self._step = step
         self.lower, self.upper = np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
-        self.is_price = np.zeros(self.dim, bool)
+        self.is_multiplier = np.zeros(self.dim, bool)
         self.precision = (
-            PROGRAM_ACCURACY / 100 if self._form.inexact else max(self._form.precision, self._form.geometry.accuracy)
+            SUBPROBLEM_ACCURACY / 100
+            if self._problem_data.inexact
+            else max(self._problem_data.precision, self._problem_data.geometry.accuracy)
         )
         self.cutoff = QUOTIENT_NOISE * self.precision ** (2 / 3)
 
     def value(self, z: Array) -> Array:
-        return z - self._form.oracle(new_work()).prox(self._form.geometry.clip(z), z, self._step)
+        return z - self._problem_data.oracle(new_work()).prox(self._problem_data.geometry.clip(z), z, self._step)
 
     def jacobian(self, z: Array) -> Matrix:
         require_fit(self.dim, self.dim, "A derivative on a curved set", "State the problem as a Model.")
@@ -123,20 +125,20 @@ class _ByPrograms(ProblemConditions):
     def near(self, problem: Problem) -> ProblemConditions:
         if problem.dim != self.dim:
             raise ValueError("make_problem must give the same variables at nearby parameters.")
-        return _ByPrograms(problem, self.solver, self._step)
+        return _BySubproblems(problem, self.solver, self._step)
 
 
 def conditions_of(problem: Problem, solver: BaseSolver, x: Array, rough: bool = False) -> ProblemConditions:
     """Return the conditions of a problem around its solution x. Rough ones take the cheapest Jacobian."""
-    form = form_of(problem)
-    vi = form.as_vi()
-    rows = form.geometry.rows()
+    data = data_of(problem)
+    vi = data.as_vi()
+    rows = data.geometry.rows()
     if vi is not None and rows is not None:
         return _OnPolyhedron(problem, solver, vi, rows, rough)
-    if not form.single_valued:
-        raise ValueError(f"A {form.name} has no derivative, since its operator is a set.")
-    view = vi or form
-    return _ByPrograms(problem, solver, 1 / (view.slope(x, new_work()) or view.scale(x, new_work()) or 1.0))
+    if not data.single_valued:
+        raise ValueError(f"A {data.name} has no derivative, since its operator is a set.")
+    view = vi or data
+    return _BySubproblems(problem, solver, 1 / (view.slope(x, new_work()) or view.scale(x, new_work()) or 1.0))
 
 
 def passes_through_single(sample: Callable[[Array], Array], theta: Array) -> bool:

@@ -53,11 +53,11 @@ class Residuals:
         self._latest = theta0.copy(), self.accepted
         self._shifts: Any = [None] * len(X)
         self.failures = 0
-        self.loose = False
+        self.non_unique = False
         self.report: Callable[[float], Any] = lambda cost: None
 
     @cached_property
-    def units(self) -> Array:
+    def scaling(self) -> Array:
         """The size of each parameter. It is first asked for at theta0."""
         precision = precision_of(self._predictor, self._theta0, self._X[0], self.accepted[0])
         self._predictor = self._predictor._replace(precision=precision)
@@ -82,19 +82,19 @@ class Residuals:
     def jacobian(self, theta: Array) -> Array:
         """Return the residuals' derivative. It is asked for only at parameters that have been accepted."""
         self.accepted = self._at(theta) or self.accepted
-        units = np.maximum(self.units, np.abs(theta))
+        scaling = np.maximum(self.scaling, np.abs(theta))
         task = partial(slopes_of_all, self._predictor)
         known = list(zip(self.accepted, self._shifts))
-        by_row, loose, self._shifts, errors = zip(*by_rows(task, self._n_jobs, theta, self._X, known, units))
+        by_row, non_unique, self._shifts, errors = zip(*by_rows(task, self._n_jobs, theta, self._X, known, scaling))
         slopes = np.array(by_row)
-        self.loose = any(loose)
+        self.non_unique = any(non_unique)
         if not np.isfinite(slopes).all():
             raise ValueError(
                 f"The predictions have no finite derivative at theta={theta}. Give bounds that exclude it."
             )
         sizes = np.abs(stacked(self.accepted))
         noise = np.array(errors)[:, None] * (sizes + np.median(sizes, axis=0))  # a prediction may be zero by chance
-        slopes *= (np.abs(slopes) * units > noise[..., None]).any(axis=(0, 1))
+        slopes *= (np.abs(slopes) * scaling > noise[..., None]).any(axis=(0, 1))
         return (self._roots[..., None] * slopes).reshape(-1, theta.size)
 
     def beside(self, theta: Array, step: Array, expected: Array) -> Array | None:

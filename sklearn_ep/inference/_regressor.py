@@ -123,8 +123,8 @@ class EquilibriumRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         quiet = not as_count(int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0)
         residuals = Residuals(self._predictor(), X[used], y, weights[used], theta0, self.n_jobs)
         for row, first in zip(used, residuals.accepted):
-            if first.complaint:
-                raise ValueError(f"The problem of row {row} is not solved at theta0. {first.complaint}")
+            if first.warning:
+                raise ValueError(f"The problem of row {row} is not solved at theta0. {first.warning}")
         if (count := stacked(residuals.accepted).shape[1]) != y.shape[1]:
             raise ValueError(
                 f"y has {y.shape[1]} columns, but each prediction has {count}. observe says what y records."
@@ -154,7 +154,7 @@ class EquilibriumRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             warnings.warn(f"Not identified: {names}. Other values fit these data as well.", stacklevel=3)
         warm = stacked(residuals.accepted)
         fresh = residuals.solve(self.theta_, [None] * len(y), trial=True)
-        if residuals.loose or fresh is None or np.abs(stacked(fresh) - warm).max() > _SAME * np.abs(warm).max():
+        if residuals.non_unique or fresh is None or np.abs(stacked(fresh) - warm).max() > _SAME * np.abs(warm).max():
             warnings.warn(
                 "At theta_, the prediction of some row is not unique, or is not found from the default start. So "
                 "predict may differ from what was fitted. Observe only what is unique, or give the solver an x0.",
@@ -175,10 +175,8 @@ class EquilibriumRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "theta_")
         X = validate_data(self, _with_objects(X), reset=False, **_row_type(X))
         results = by_rows(self._predictor().solve_all, self.n_jobs, self.theta_, X, [None] * len(X), False)
-        if failed := [row for row, result in enumerate(results) if result.complaint]:
-            message = (
-                f"{len(failed)} of {len(X)} rows are not solved. In row {failed[0]}, {results[failed[0]].complaint}"
-            )
+        if failed := [row for row, result in enumerate(results) if result.warning]:
+            message = f"{len(failed)} of {len(X)} rows are not solved. In row {failed[0]}, {results[failed[0]].warning}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return stacked(results)[:, 0] if self._one_output else stacked(results)
 
@@ -205,15 +203,15 @@ class EquilibriumRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 def _standard_errors(result: Any, residuals: Residuals, shape: tuple[int, ...], bounds: tuple[Array, Array]) -> Array:
     """Return the standard errors. A parameter that the data do not see on one side of a kink is not identified."""
-    misses = result.fun.reshape(shape)
-    here = Uncertainty(result.jac.reshape(*shape, -1), misses)
+    violations = result.fun.reshape(shape)
+    here = Uncertainty(result.jac.reshape(*shape, -1), violations)
     errors = here.standard_errors()
-    weakest = here.weakest_step(np.maximum(residuals.units, np.abs(result.x)))
+    weakest = here.weakest_step(np.maximum(residuals.scaling, np.abs(result.x)))
     for step in weakest, -weakest:
         step = np.clip(result.x + step, *bounds) - result.x
         if step.any() and (slopes := residuals.beside(result.x, step, result.jac @ step)) is not None:
-            errors[Uncertainty(slopes.reshape(*shape, -1), misses).unidentified] = np.inf
-    if here.has_few_rows and np.abs(misses).max() > _SAME * residuals.size:
+            errors[Uncertainty(slopes.reshape(*shape, -1), violations).unidentified] = np.inf
+    if here.has_few_rows and np.abs(violations).max() > _SAME * residuals.size:
         warnings.warn(
             f"theta_stderr_ is unreliable: {shape[0]} rows are too few to tell how the errors of a row's outputs are "
             "correlated.",
@@ -226,16 +224,16 @@ def _search(residuals: Residuals, theta0: Array, bounds: tuple[Array, Array]) ->
     """Run ``least_squares`` on θ in its units, since its first step and its last test go by the norm of the whole."""
     from scipy.optimize import least_squares
 
-    units = residuals.units
+    scaling = residuals.scaling
 
     def theta(u: Array) -> Array:
-        return np.clip(theta0 + units * (u - 1), *bounds)
+        return np.clip(theta0 + scaling * (u - 1), *bounds)
 
     result = least_squares(
         lambda u: residuals(theta(u)) / residuals.size,
-        np.ones(units.size),
-        lambda u: residuals.jacobian(theta(u)) * (units / residuals.size),
-        [1 + (bound - theta0) / units for bound in bounds],
+        np.ones(scaling.size),
+        lambda u: residuals.jacobian(theta(u)) * (scaling / residuals.size),
+        [1 + (bound - theta0) / scaling for bound in bounds],
         x_scale="jac",
         ftol=_TOLERANCE,
         xtol=_LEAST_STEP,
@@ -243,7 +241,7 @@ def _search(residuals: Residuals, theta0: Array, bounds: tuple[Array, Array]) ->
     )
     result.x = theta(result.x)
     result.fun = result.fun * residuals.size
-    result.jac = result.jac * (residuals.size / units)
+    result.jac = result.jac * (residuals.size / scaling)
     return result
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs import Array, as_vector
-from ..engine._base import BaseSolver
+from ..engine._base_solver import BaseSolver
 from ..linalg._basics import EPS
-from ..problems._base import Problem, form_of
+from ..problems._base import Problem, data_of
 from ._conditions import conditions_of
 from ._solving import FAILURES, made, solved
-from .derivative._piece import Piece, polished
+from .derivative._active_set import ActiveSet, polished
 
 # `observe` may call `unpack`, which writes to cvxpy objects that all threads share.
 _OBSERVING = threading.RLock()
@@ -54,12 +54,12 @@ class _NamedRow(np.ndarray):
 
 
 class Solved(NamedTuple):
-    """One row's solution. ``complaint`` is empty if it converged."""
+    """One row's solution. ``warning`` is empty if it converged."""
 
     x: Array
     multipliers: Any
     prediction: Array
-    complaint: str
+    warning: str
 
 
 class Predictor(NamedTuple):
@@ -90,35 +90,35 @@ class Predictor(NamedTuple):
         """Solve a row's problem from a start, and afresh if that fails."""
         problem = self.problem(theta, values)
         try:
-            fit, complaint = solved(self.solver, problem, start)
+            fit, warning = solved(self.solver, problem, start)
         except FAILURES:  # the last solution may be outside this problem's domain
             if start is None:
                 raise
             return self.solve(theta, values, None)
         if not fit.converged_ and start is not None:
-            fit, complaint = solved(self.solver, problem)
+            fit, warning = solved(self.solver, problem)
         x = fit.solution_
         multipliers = getattr(fit, "multipliers_", None)
         x = self._refined(problem, x, multipliers) if fit.converged_ else x
-        prediction = self.observed(x, theta, values, problem.dim - form_of(problem).auxiliary)
-        complaint = "" if fit.converged_ else complaint or "The solver's callback stopped it."
-        return Solved(x, multipliers, prediction, complaint)
+        prediction = self.observed(x, theta, values, problem.dim - data_of(problem).auxiliary)
+        warning = "" if fit.converged_ else warning or "The solver's callback stopped it."
+        return Solved(x, multipliers, prediction, warning)
 
     def _refined(self, problem: Problem, x: Array, multipliers: Any) -> Array:
         """Take the solution of a function to a relative accuracy, so that its units play no part."""
-        form = form_of(problem)
-        vi = form.as_vi()
-        if vi is None or vi.has_units or form.geometry.rows() is None or np.abs(x).min() >= _SMALL:
+        data = data_of(problem)
+        vi = data.as_vi()
+        if vi is None or vi.has_scaling or data.geometry.rows() is None or np.abs(x).min() >= _SMALL:
             return x
         with suppress(*FAILURES), np.errstate(all="ignore"):
             conditions = conditions_of(problem, self.solver, x, rough=True)
-            piece = Piece(conditions, conditions.lifted(x, multipliers))
+            active_set = ActiveSet(conditions, conditions.lifted(x, multipliers))
             for _ in range(_FAR_STEPS):  # a point within tol may have no correct digit, and polishing needs a few
-                if piece.error <= _SMALL:
+                if active_set.error <= _SMALL:
                     break
-                piece = Piece(conditions, piece.newton_point())
-            if (piece := polished(conditions, piece.z)).settled:
-                return piece.z[: x.size]
+                active_set = ActiveSet(conditions, active_set.newton_point())
+            if (active_set := polished(conditions, active_set.z)).settled:
+                return active_set.z[: x.size]
         return x
 
     def solve_all(self, theta: Array, rows: Array, starts: list[Any], trial: bool) -> list[Solved] | None:
@@ -131,6 +131,6 @@ class Predictor(NamedTuple):
                 if not trial:
                     raise
                 return None
-            if trial and results[-1].complaint:
+            if trial and results[-1].warning:
                 return None
         return results

@@ -15,9 +15,9 @@ from ..problems.differences._differences import extrapolated
 from ._chords import chords
 from ._conditions import ProblemConditions, conditions_of, passes_through_single
 from ._solving import FAILURES, as_solver, made, solved
+from .derivative._active_set import LONG_SUM_ULPS
 from .derivative._conditions import Family, Shifts
 from .derivative._derivative import differentiate
-from .derivative._piece import LONG_SUM_ULPS
 
 _STRAIGHT = 30.0  # times the relative step: how far two chords may differ while a longer step still loses no digits
 _STEP_RATIO = 0.03  # between the steps that are tried for a quotient
@@ -136,9 +136,9 @@ def sensitivity(make_problem: Callable[[Array], Problem], theta: ArrayLike, *, s
     if not theta.size:
         raise ValueError("theta is empty: there is nothing to differentiate in.")
     problem = made(require_callable(make_problem, "make_problem"), theta)
-    fit, complaint = solved(solver, problem)
+    fit, warning = solved(solver, problem)
     if not fit.converged_:
-        raise ValueError(f"There is no derivative without a converged fit. {complaint or 'The callback stopped it.'}")
+        raise ValueError(f"There is no derivative without a converged fit. {warning or 'The callback stopped it.'}")
     base = conditions_of(problem, solver, fit.solution_)
     z = base.lifted(fit.solution_, getattr(fit, "multipliers_", None))
     family = _ProblemFamily(make_problem, theta, base)

@@ -12,8 +12,8 @@ from ._chords import chords
 from ._conditions import conditions_of, passes_through_single
 from ._rows import Predictor, Solved
 from ._solving import FAILURES
+from .derivative._active_set import ActiveSet, normwise_sizes
 from .derivative._conditions import Shifts
-from .derivative._piece import Piece, normwise_sizes
 
 _STEP = 7.0  # times the root of the precision: a one-sided difference then keeps about seven digits
 _DIFFERENCE_ULPS = (
@@ -35,7 +35,7 @@ class Slopes(NamedTuple):
     """
 
     slopes: Array
-    loose: bool
+    non_unique: bool
     shifts: Array | None
     error: float
 
@@ -43,20 +43,22 @@ class Slopes(NamedTuple):
 class _Row:
     """One row, on its solution's own active set. At a kink that gives the slope of one side, which will do."""
 
-    def __init__(self, predictor: Predictor, theta: Array, values: Array, solved: Solved, units: Array) -> None:
+    def __init__(self, predictor: Predictor, theta: Array, values: Array, solved: Solved, scaling: Array) -> None:
         self._predictor = predictor
         self._theta = theta
         self._values = values
         self._own = solved.prediction.size
         self._base = base = conditions_of(predictor.problem(theta, values), predictor.solver, solved.x, rough=True)
         z = base.clip(base.lifted(solved.x, solved.multipliers))
-        piece = Piece(base, z)
-        self._piece = piece = piece if piece.settled else Piece(base, z, added_sizes=normwise_sizes(z))
+        active_set = ActiveSet(base, z)
+        self._active_set = active_set = (
+            active_set if active_set.settled else ActiveSet(base, z, added_sizes=normwise_sizes(z))
+        )
         precision = max(base.precision, predictor.precision)
         self.relative = _STEP * np.sqrt(precision)
-        self._here = base.sample(piece.z, piece.J)
-        self._steps = (theta + self.relative * units) - theta
-        self._terms = np.abs(self._here) + np.concatenate([piece.terms, np.zeros(2 * piece.z.size)])
+        self._here = base.sample(active_set.z, active_set.J)
+        self._steps = (theta + self.relative * scaling) - theta
+        self._terms = np.abs(self._here) + np.concatenate([active_set.terms, np.zeros(2 * active_set.z.size)])
         self._noise = _DIFFERENCE_ULPS * precision * self._terms
 
     def _change(self, move: Array) -> Array:
@@ -64,17 +66,19 @@ class _Row:
         return next(chords(self._conditions_at, self._theta, move, self._here))[1]
 
     def _conditions_at(self, theta: Array) -> Array:
-        return self._base.near(self._predictor.problem(theta, self._values)).sample(self._piece.z, self._piece.J)
+        return self._base.near(self._predictor.problem(theta, self._values)).sample(
+            self._active_set.z, self._active_set.J
+        )
 
     def sample(self, theta: Array) -> Array:
         """Return the conditions and the observation at other parameters, with z held."""
-        x = self._piece.z[: self._base.dim]
+        x = self._active_set.z[: self._base.dim]
         return np.r_[self._conditions_at(theta), self._predictor.observed(x, theta, self._values, self._own), x]
 
     def resolves(self, place: int, longer: float) -> bool:
         """Tell whether a parameter's step, made longer by a factor, changes something by far more than rounding."""
         move = longer * self._steps * (np.arange(self._steps.size) == place)
-        x = self._piece.z[: self._base.dim]
+        x = self._active_set.z[: self._base.dim]
         with suppress(*FAILURES):
             if (np.abs(self._change(move)) > _RESOLVED * self.relative * self._terms).any():
                 return True
@@ -119,18 +123,20 @@ class _Row:
 
     def slopes(self, shifts: Array) -> tuple[Array, bool]:
         """Return the derivative of the prediction, and whether the prediction is one of many."""
-        piece = self._piece
+        active_set = self._active_set
         dim = self._base.dim
         parts = Shifts(*shifts.reshape(3, -1, shifts.shape[1]))
-        moves = piece.moves(parts)[:dim]
-        loose = [direction[:dim] for direction in piece.loose_directions()] if piece.inverse.singular else []
+        moves = active_set.moves(parts)[:dim]
+        non_unique = (
+            [direction[:dim] for direction in active_set.null_directions()] if active_set.inverse.singular else []
+        )
         if self._predictor.observe is None:
-            return moves[: self._own], any(direction[: self._own].any() for direction in loose)
+            return moves[: self._own], any(direction[: self._own].any() for direction in non_unique)
 
         def observed(x: Array, theta: Array = self._theta) -> Array:
             return self._predictor.observed(x, theta, self._values, self._own)
 
-        x = piece.z[:dim]
+        x = active_set.z[:dim]
         steps = self._steps
         here = observed(x)
         size = self.relative * (np.abs(x).max() or 1.0)
@@ -139,7 +145,7 @@ class _Row:
             for bound, shift in zip((self._base.lower, self._base.upper), np.split(shifts, 3)[1:])
         )
         ahead = map(observed, np.clip(x[:, None] + moves * steps, lower, upper).T, self._theta + np.diag(steps))
-        aside = [observed(x + size / np.abs(each).max() * each) - here for each in loose if each.any()]
+        aside = [observed(x + size / np.abs(each).max() * each) - here for each in non_unique if each.any()]
         unmoved = _UNMOVED * self.relative * np.abs(here).max()
         return (np.array(list(ahead)) - here).T / steps, bool((np.abs(aside) > unmoved).any())
 
@@ -156,18 +162,18 @@ def units_of(predictor: Predictor, theta: Array, rows: Array, solutions: list[So
 
     A guess of zero shows no size, and gets the move that changes the model by about as much as its terms, or 1.
     """
-    units = np.where(theta != 0, np.abs(theta), 1.0)
+    scaling = np.where(theta != 0, np.abs(theta), 1.0)
     longer = np.full(theta.size, np.inf)
     factors = _UNIT_RATIO ** np.arange(_LENGTHENINGS + 1)
     with np.errstate(all="ignore"):
         for place in np.flatnonzero(theta == 0).tolist():
             for _ in range(_LENGTHENINGS):
-                sampled = (_Row(predictor, theta, *pair, units) for pair in islice(zip(rows, solutions), _SAMPLED))
+                sampled = (_Row(predictor, theta, *pair, scaling) for pair in islice(zip(rows, solutions), _SAMPLED))
                 if (elasticity := np.median([row.elasticity(place) for row in sampled])) <= _UNIT_RATIO:
                     break
-                units[place] /= elasticity
+                scaling[place] /= elasticity
         for values, solved in zip(rows, solutions):
-            row = _Row(predictor, theta, values, solved, units)
+            row = _Row(predictor, theta, values, solved, scaling)
             for place in np.flatnonzero(longer > 1).tolist():
                 shorter = factors[factors < longer[place]]
                 if row.resolves(place, 1.0):
@@ -176,18 +182,18 @@ def units_of(predictor: Predictor, theta: Array, rows: Array, solutions: list[So
                     longer[place] = next(factor for factor in shorter if row.resolves(place, factor))
             if (longer == 1).all():
                 break
-    return units * np.where(longer < np.inf, longer, 1.0)
+    return scaling * np.where(longer < np.inf, longer, 1.0)
 
 
 def slopes_of_all(
-    predictor: Predictor, theta: Array, rows: Array, known: list[tuple[Solved, Array | None]], units: Array
+    predictor: Predictor, theta: Array, rows: Array, known: list[tuple[Solved, Array | None]], scaling: Array
 ) -> list[Slopes]:
     """Return each row's slopes, given its solution and the shifts that were kept from the last step."""
     found = []
     steady = np.ones(theta.size, bool)
     with np.errstate(all="ignore"):
         for values, (solved, before) in zip(rows, known):
-            row = _Row(predictor, theta, values, solved, units)
+            row = _Row(predictor, theta, values, solved, scaling)
             shifts = row.shifts(before, steady)
             kept = shifts if shifts.size <= _REMEMBERED else None
             found.append(Slopes(*row.slopes(shifts), kept, min(_TRUNCATION * row.relative, _RESOLVED)))

@@ -7,13 +7,13 @@ from typing import Any
 
 from sklearn.base import clone
 
-from .._errors import ProgramError
+from .._errors import SubproblemError
 from .._inputs import Array
-from ..engine._base import BaseSolver, fit_quietly
-from ..problems._base import Problem, form_of
+from ..engine._base_solver import BaseSolver, fit_quietly
+from ..problems._base import Problem, data_of
 from ..solvers.auto._equilibrium_solver import EquilibriumSolver
 
-FAILURES = ValueError, ArithmeticError, ProgramError  # what parameters outside a model's range may raise
+FAILURES = ValueError, ArithmeticError, SubproblemError  # what parameters outside a model's range may raise
 
 
 def as_solver(solver: Any, **defaults: Any) -> BaseSolver:
@@ -30,8 +30,8 @@ def made(make_problem: Callable[..., Any], theta: Array, *rest: Any) -> Problem:
     problem = make_problem(theta.copy(), *rest)
     if not isinstance(problem, Problem):
         raise TypeError(f"make_problem must return a problem, such as AffineVI or Model, not {type(problem).__name__}.")
-    if caution := form_of(problem).caution():
-        warnings.warn(caution, stacklevel=2)
+    if input_warning := data_of(problem).input_warning():
+        warnings.warn(input_warning, stacklevel=2)
     return problem
 
 

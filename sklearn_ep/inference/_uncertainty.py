@@ -57,10 +57,10 @@ class Uncertainty:
             variances = np.maximum(self._correlated_variances(), self.has_few_rows * variances)
         return np.where(self.unidentified, np.inf, np.sqrt(variances))
 
-    def weakest_step(self, units: Array) -> Array:
+    def weakest_step(self, scaling: Array) -> Array:
         """Return a short step in the direction of θ that the data determine least."""
         if not self._inverse.size:
-            return np.zeros(units.size)
+            return np.zeros(scaling.size)
         step = self._inverse[:, -1]
         deviation = np.sqrt(np.nan_to_num(self._variance))
-        return step * max(_KINK_SHARE / np.abs(step / units).max(), _KINK_ERRORS * deviation)
+        return step * max(_KINK_SHARE / np.abs(step / scaling).max(), _KINK_ERRORS * deviation)

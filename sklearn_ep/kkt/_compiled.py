@@ -40,7 +40,7 @@ def _round(z: Array, lower: Array, upper: Array) -> None:
 
 
 @kernel
-def judge_batch(
+def assess_batch(
     M: Array, q: Array, A: Array, b: Array, bounds: Array, tol: float, z: Array, G: Array, residuals: Array
 ) -> None:
     """For each row of z whose residual is NaN, fill in G; and the residual too, if the row passes.

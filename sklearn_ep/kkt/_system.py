@@ -22,7 +22,7 @@ from ..linalg._basics import (
 )
 from ..linalg._scaling import power_of_two
 from ..problems.interfaces._operator import Operator
-from ..problems.interfaces._units import Units, kkt_size
+from ..problems.interfaces._scaling import Scaling, kkt_size
 from ..sets._geometry import Smooth
 from ._cones import Cones
 
@@ -53,12 +53,12 @@ class KKT:
         self.balls = smooth.balls
         self.n = smooth.rows.lower.size
         self.size = kkt_size(smooth)
-        self.lower, self.upper = self.rows.priced_bounds
+        self.lower, self.upper = self.rows.kkt_bounds
         if smooth.curved:
             self.lower = np.append(self.lower, np.zeros(self.balls.scalars.size))
             self.upper = np.append(self.upper, np.full(self.balls.scalars.size, np.inf))
             self.lower[smooth.cones.variables] = -np.inf
-        self.units = Units(*[np.ones(self.size)] * 2)
+        self.scaling = Scaling(*[np.ones(self.size)] * 2)
         self.cones = Cones(smooth.cones, self.size) if smooth.cones else None
         self.affine = operator.affine is not None and not self.balls
         self._last: dict[str, tuple[bytes, Any]] = {}  # of F and of F′, shared with the scaled copies
@@ -70,14 +70,14 @@ class KKT:
             marks[self.operator.multipliers] = True
         return marks
 
-    def scaled(self, units: Units, work: Array | None = None) -> "KKT":
+    def scaled(self, scaling: Scaling, work: Array | None = None) -> "KKT":
         """Return the same conditions with z and G measured in other units, and perhaps counted into other work."""
         other = copy(self)
         vars(other).pop("matrix", None)
-        other.units = units
+        other.scaling = scaling
         other.work = self.work if work is None else work
-        other.lower = self.lower * self.units.variables / units.variables
-        other.upper = self.upper * self.units.variables / units.variables
+        other.lower = self.lower * self.scaling.variables / scaling.variables
+        other.upper = self.upper * self.scaling.variables / scaling.variables
         return other
 
     def scaled_at(self, z: Array) -> tuple["KKT", Array]:
@@ -90,20 +90,22 @@ class KKT:
         terms = np.where(terms > _TINY, terms, 1.0)
         influence = column_peaks(J, 1 / terms)
         moves = power_of_two(1 / np.where(influence > _TINY, influence, 1.0))
-        return self.scaled(Units(self.units.variables * moves, self.units.equations * power_of_two(terms))), z / moves
+        return self.scaled(
+            Scaling(self.scaling.variables * moves, self.scaling.equations * power_of_two(terms))
+        ), z / moves
 
-    def lift(self, x: Array, prices: Array | None = None) -> Array:
+    def lift(self, x: Array, multipliers: Array | None = None) -> Array:
         """Return z, given x and perhaps the multipliers of the rows, in the user's units."""
         z = np.zeros(self.size)
         z[: self.n] = x
-        if prices is not None:
-            z[self.n : self.n + prices.size] = prices
-        return z / self.units.variables
+        if multipliers is not None:
+            z[self.n : self.n + multipliers.size] = multipliers
+        return z / self.scaling.variables
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lower), self.upper)
 
-    def force(self, x: Array) -> Array:
+    def operator_value(self, x: Array) -> Array:
         """Return F(x). The last value is remembered."""
         if self.affine:
             return self.operator.value(x, self.work)
@@ -119,7 +121,7 @@ class KKT:
         key = x.tobytes()
         if self._last.get("jacobian", (None,))[0] != key:
             self._last.pop("jacobian", None)  # a large model has no memory for two
-            self._last["jacobian"] = key, self.operator.jacobian(x, self.force(x), self.work)
+            self._last["jacobian"] = key, self.operator.jacobian(x, self.operator_value(x), self.work)
         return self._last["jacobian"][1]
 
     def _inside(self, z: Array) -> Array:
@@ -147,18 +149,18 @@ class KKT:
 
     def value(self, z: Array) -> Array:
         """Return G(z)."""
-        z = self.units.variables * z
-        G = self.force(self._inside(z))
+        z = self.scaling.variables * z
+        G = self.operator_value(self._inside(z))
         if self.size > self.n:
             A, slacks, _ = self._constraints(z)
             G = np.concatenate([G + times(A.T if self.balls else self.rows.transposed, z[self.n :]), slacks])
-        return G / self.units.equations
+        return G / self.scaling.equations
 
     def jacobian(self, z: Array) -> Matrix:
         """Return G′(z), dense or sparse as suits its size and fill."""
         if self.affine:
             return self.matrix
-        z = self.units.variables * z
+        z = self.scaling.variables * z
         J = self.derivative(self._inside(z))
         A, _, curvature = self._constraints(z)
         return self._assemble(J if curvature is None else add_diagonal(J, curvature), A)
@@ -180,7 +182,7 @@ class KKT:
 
     def _assemble(self, J: Matrix, A: Matrix) -> Matrix:
         n = self.n
-        variables, equations = self.units
+        variables, equations = self.scaling
         if self._is_sparse(J, A):
             whole = sp.csr_array(J)
             if self.size > n:  # blocks of one format are stacked without a conversion
@@ -220,7 +222,7 @@ class KKT:
     def terms(self, z: Array, *sizes: Array) -> Array:
         """Return |G′(z)|·s for each vector s of sizes, as the rows of an array."""
         n = self.n
-        variables, equations = self.units
+        variables, equations = self.scaling
         columns = (np.array(sizes) * variables).T
         found = absolute_times(self.derivative(self._inside(variables * z)), columns[:n])
         if self.size > n:
@@ -236,10 +238,10 @@ class KKT:
         lengths = sizes.copy()
         if self.affine:
             return lengths
-        scale = self.units.variables[: self.n]
-        x = self._inside(self.units.variables * z)
+        scale = self.scaling.variables[: self.n]
+        x = self._inside(self.scaling.variables * z)
         box = self.operator.geometry
-        value = self.force(x)
+        value = self.operator_value(x)
         J = self.derivative(x)
         noise = ROUNDING * (np.abs(value) + absolute_times(J, np.abs(x)))
         own = lengths[: self.n]
@@ -291,7 +293,7 @@ class KKT:
         is_near = (violation > 0) & (distance <= noise)
         if not is_near.any():
             return violation
-        variables, equations = self.units
+        variables, equations = self.scaling
         diagonal = np.zeros(self.size)
         diagonal[: self.n] = self.derivative(self._inside(variables * z)).diagonal()
         is_near &= diagonal >= 0

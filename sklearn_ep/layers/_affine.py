@@ -11,7 +11,7 @@ from ..inference._conditions import conditions_of
 from ..inference._solving import FAILURES, solved, starting
 from ..problems._affine import AffineVI
 from ..sets import Polyhedron
-from ..solvers.auto._batch import Batch, is_definite
+from ..solvers.auto._compiled_batch import Batch, is_definite
 from ._batches import Options, Shape, as_rows, batch_shape, require_numbers, summed_to
 from ._linear import FAILED, LOWER, UPPER, adjoint_rows, reconciled, solve_rows
 from ._one_row import settled
@@ -94,9 +94,9 @@ class AffineLayer:
                 options.note(failures, row, str(error), shape)
                 continue
             solver = options.solver if "x0" not in self.names else starting(options.solver, starts[row % len(starts)])
-            fit, complaint = solved(solver, problem)
+            fit, warning = solved(solver, problem)
             if not fit.converged_:
-                options.note(failures, row, complaint or "The solver's callback stopped it.", shape)
+                options.note(failures, row, warning or "The solver's callback stopped it.", shape)
                 continue
             conditions = conditions_of(problem, solver, fit.solution_)
             z[row], places[row] = settled(

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._inputs import Array
-from ..engine._base import BaseSolver
+from ..engine._base_solver import BaseSolver
 from ..inference._solving import as_solver
 
 Shape = tuple[int, ...]

@@ -4,12 +4,12 @@ import numpy as np
 
 from .._inputs import Array
 from .._jit import kernel, plain
+from ..inference.derivative._active_set import block
 from ..inference.derivative._conditions import EXACT
-from ..inference.derivative._piece import block
 from ..linalg._basics import SINGLE
 from ..linalg._elimination import eliminate
 from ..linalg._pseudoinverse import Pseudoinverse
-from ..solvers.auto._batch import Batch, solve_batch
+from ..solvers.auto._compiled_batch import Batch, solve_batch
 
 LARGEST = 600  # variables and rows, up to which dense compiled methods beat the route
 FAILED, FREE, LOWER, UPPER = -1, 0, 1, 2  # where each entry of z lies
@@ -74,7 +74,7 @@ def _adjoints(M: Array, A: Array, places: Array, g: Array, u: Array, on_bounds: 
 
 
 def adjoint_rows(M: Array, A: Array, places: Array, g: Array) -> tuple[Array, Array]:
-    """Do for a batch what ``Piece.adjoint`` does. A row whose system is singular takes its least squares too."""
+    """Do for a batch what ``ActiveSet.adjoint`` does. A row whose system is singular takes its least squares too."""
     u = np.zeros(g.shape)
     on_bounds = np.zeros(g.shape)
     regular = np.zeros(len(g), bool)

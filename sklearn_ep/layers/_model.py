@@ -10,7 +10,7 @@ import numpy as np
 
 from .._inputs import Array
 from .._storage import PARTS
-from ..engine._base import BaseSolver, fit_quietly
+from ..engine._base_solver import BaseSolver, fit_quietly
 from ..inference._solving import FAILURES, solved
 from ..linalg._basics import dense
 from ..modeling._agent import inner_first, listed
@@ -22,7 +22,7 @@ from ..modeling.conditions._system import System
 from ..modeling.graph._batches import batch_gradients, batch_values
 from ..modeling.replies._replies import is_convex
 from ..modeling.statement._lowering import called
-from ..solvers.auto._batch import Batch
+from ..solvers.auto._compiled_batch import Batch
 from ._batches import Options, Shape, as_rows, batch_shape, require_numbers
 from ._linear import FAILED, LARGEST, adjoint_rows, reconciled, solve_rows
 from ._one_row import adjoint, settled
@@ -40,8 +40,8 @@ class ModelLayer:
         self._options = Options(solver, on_failure)
         self._model = model
         self._wanted = list(listed(outputs))
-        form, self._identities = internals_of(model)
-        self._system = form.instance.system
+        data, self._identities = internals_of(model)
+        self._system = data.instance.system
         found = [find_parameter(model, key) for key in listed(parameters)]
         if not found or not self._wanted:
             raise ValueError("A layer needs at least one parameter and one output.")
@@ -49,7 +49,7 @@ class ModelLayer:
         if len(set(map(id, self._parameters))) < len(found):
             raise ValueError("parameters lists one parameter twice.")
         self._outputs = Outputs(self._system, self._identities, self._wanted)
-        self._values = self._outputs.parameters(form.instance.parameters)
+        self._values = self._outputs.parameters(data.instance.parameters)
         self.own = {f"Argument {k} (the {called(each)})": each.shape for k, each in enumerate(self._parameters)}
         self.output_shapes = self._outputs.shapes
         self.size = self._system.dim + self._system.rows.size
@@ -87,7 +87,7 @@ class ModelLayer:
     def _jacobian(self, values: Array) -> tuple[Array, Array, bool]:
         """Return M and A at some parameters, and whether they are finite and make every agent's problem convex."""
         n = self._system.dim
-        J = dense(self._system.with_row_prices.at(values).jacobian(np.zeros(self.size)))
+        J = dense(self._system.with_row_multipliers.at(values).jacobian(np.zeros(self.size)))
         return J[:n, :n], -J[n:, :n], bool(np.isfinite(J).all()) and is_convex(self._system, J[:n, :n])
 
     @cached_property
@@ -96,7 +96,7 @@ class ModelLayer:
 
     def _matrices(self, table: Array) -> tuple[Array, ...]:
         """Return the same for a batch: once if its rows share the parameters that they hold."""
-        slopes = self._system.with_row_prices.slope_parameters
+        slopes = self._system.with_row_multipliers.slope_parameters
         if (table[:, slopes] == self._values[slopes]).all():
             found = [self._own_jacobian]
         else:
@@ -107,8 +107,8 @@ class ModelLayer:
         system = self._system
         n = self._system.dim
         M, A, usable = self._matrices(table)
-        constants = batch_values(system.with_row_prices, np.zeros((1, self.size)), table)
-        batch = Batch(M, constants[:, :n], A, constants[:, n:], np.array([system.priced_bounds]))
+        constants = batch_values(system.with_row_multipliers, np.zeros((1, self.size)), table)
+        batch = Batch(M, constants[:, :n], A, constants[:, n:], np.array([system.kkt_bounds]))
         z, places = solve_rows(reconciled(batch), np.zeros((1, n)), self._options.solver.tol)
         for parameter, slots in zip(self._parameters, self._slots):
             usable = usable & allowed_rows(parameter, table[:, slots])
@@ -143,16 +143,16 @@ class ModelLayer:
         """Solve by the usual route, or raise ``ValueError`` with the reason."""
         model, conditions, outputs = self._at(values)
         fit = None
-        complaint = ""
+        warning = ""
         if outputs is self._outputs and self._solver is not self._options.solver:
             with suppress(*FAILURES):
-                fit, complaint = solved(self._solver, model)
+                fit, warning = solved(self._solver, model)
         if fit is None or not (fit.converged_ or fit.status_ == "infeasible"):
-            fit, complaint = solved(self._options.solver, model)
+            fit, warning = solved(self._options.solver, model)
         if not fit.converged_:
-            raise ValueError(complaint or "The solver's callback stopped it.")
-        prices = internals_of(model)[0].row_prices(fit.solution_, getattr(fit, "multipliers_", None))
-        return conditions, outputs, *settled(conditions, np.r_[fit.solution_, prices])
+            raise ValueError(warning or "The solver's callback stopped it.")
+        multipliers = internals_of(model)[0].row_multipliers(fit.solution_, getattr(fit, "multipliers_", None))
+        return conditions, outputs, *settled(conditions, np.r_[fit.solution_, multipliers])
 
     def forward(self, *arrays: Array) -> tuple[Array, Array, Array]:
         """Return the outputs end to end, z = (unknowns, prices), and where each entry of z lies."""
@@ -211,7 +211,7 @@ class ModelLayer:
             u = adjoint_rows(M, A, places, g)[0]
         else:
             u = np.array([adjoint(self._at(values)[1], *row)[0] for values, *row in zip(table, z, places, g)])
-        return direct - batch_gradients(system.with_row_prices, z, table, u)[1]
+        return direct - batch_gradients(system.with_row_multipliers, z, table, u)[1]
 
 
 def split(flat: Any, shapes: list[Shape]) -> list[Any]:

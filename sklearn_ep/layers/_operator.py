@@ -16,7 +16,7 @@ from ..linalg._basics import EPS
 from ..linalg._memory import require_fit
 from ..linalg._pseudoinverse import Pseudoinverse
 from ..problems._variational import VariationalInequality
-from ..problems.interfaces._form import box_residual
+from ..problems.interfaces._problem_data import box_residual
 from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ..sets._slopes import projection_slopes
@@ -79,10 +79,10 @@ class OperatorLayer:
             return self._geometry.clip(x)
         return np.array([self._projection(row) for row in np.nan_to_num(x)]).reshape(x.shape)
 
-    def _residual(self, x: Array, force: Array) -> Array:
+    def _residual(self, x: Array, Fx: Array) -> Array:
         if self._geometry.separable:
-            return box_residual(self._geometry, x, force)
-        return x - self._projection(x - force) if np.isfinite(force).all() else force
+            return box_residual(self._geometry, x, Fx)
+        return x - self._projection(x - Fx) if np.isfinite(Fx).all() else Fx
 
     def _linearised(self, x: Array, value: Array, J: Array) -> _Linearised:
         J = np.nan_to_num(J, posinf=0.0, neginf=0.0)
@@ -185,8 +185,8 @@ class OperatorLayer:
         x[unsolved] = start[unsolved]
         failures: dict[int, str] = {}
         for row in np.flatnonzero(unsolved).tolist():
-            if complaint := self._solve_row(x, row, x0[row]):
-                self._options.note(failures, row, complaint, self._shape)
+            if warning := self._solve_row(x, row, x0[row]):
+                self._options.note(failures, row, warning, self._shape)
         self._options.warn(failures, self._shape)
         return x, np.isin(np.arange(count), list(failures))
 
@@ -204,12 +204,12 @@ class OperatorLayer:
             jacobian=lambda point: np.nan_to_num(operator.jacobians(with_row(point))[row], posinf=0.0, neginf=0.0),
         )
         try:
-            fit, complaint = solved(starting(options.solver, x0) if x0.any() else options.solver, problem)
+            fit, warning = solved(starting(options.solver, x0) if x0.any() else options.solver, problem)
         except FAILURES as error:
             return str(error)
         if fit.converged_:
             x[row] = fit.solution_
-        return "" if fit.converged_ else complaint or "The solver's callback stopped it."
+        return "" if fit.converged_ else warning or "The solver's callback stopped it."
 
     def backward(self, x: Array, failed: Array, gradient: Array) -> Array:
         """Return the gradient in F's value at the solutions, given that in the solutions."""

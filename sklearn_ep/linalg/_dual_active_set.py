@@ -139,12 +139,12 @@ def solve_shared(factors: SharedFactors, M: Array, q: Array, A: Array, b: Array,
     size = z.shape[1]
     values = np.empty(size)
     limits = np.empty((2, size))
-    force = np.empty(n)
+    dual_term = np.empty(n)
     inverse = np.empty((n, n))
     active = np.empty(n, np.int64)
     multipliers = np.empty(n)
     signs = np.empty(size)
-    misses = np.empty(n)
+    violations = np.empty(n)
     state = inverse, active, multipliers, signs, np.empty(n), np.empty(n)
     for p in range(len(q)):
         x = z[p, :n]
@@ -162,20 +162,20 @@ def solve_shared(factors: SharedFactors, M: Array, q: Array, A: Array, b: Array,
             continue
         # One step of refinement removes the rounding of the updates.
         for i in range(n):
-            force[i] = q[p, i] + dot(M[i], x)
+            dual_term[i] = q[p, i] + dot(M[i], x)
         for j in range(count):
             if active[j] < n:
-                force[active[j]] += multipliers[j]
+                dual_term[active[j]] += multipliers[j]
             if active[j] >= n:
                 for i in range(n):
-                    force[i] += multipliers[j] * A[active[j] - n, i]
+                    dual_term[i] += multipliers[j] * A[active[j] - n, i]
         for i in range(n):
-            x[i] -= dot(factors.inverse[i], force)
+            x[i] -= dot(factors.inverse[i], dual_term)
         for j in range(count):
             row = active[j]
-            misses[j] = (x[row] if row < n else dot(A[row - n], x)) - limits[0 if signs[row] < 0 else 1, row]
+            violations[j] = (x[row] if row < n else dot(A[row - n], x)) - limits[0 if signs[row] < 0 else 1, row]
         for j in range(count):
-            change = dot(inverse[j, :count], misses[:count])
+            change = dot(inverse[j, :count], violations[:count])
             multipliers[j] += change
             for i in range(n):
                 x[i] -= change * factors.moves[active[j], i]

@@ -81,14 +81,14 @@ class Pseudoinverse:
     """Solves K·X = B, for a dense or a CSR matrix, by least squares and least norm if K is singular.
 
     Rows and columns are levelled first, so that units play no part. Then a singular value below ``cutoff`` is zero.
-    Levelling starts from the ``units`` of X, since it cannot find those that are many orders apart.
+    Levelling starts from the ``scaling`` of X, since it cannot find those that are many orders apart.
     """
 
-    def __init__(self, K: Matrix, cutoff: float, units: Array) -> None:
+    def __init__(self, K: Matrix, cutoff: float, scaling: Array) -> None:
         size = K.shape[0]
         self._cutoff = cutoff
         K = dense(K) if size <= _DENSE_SIZE else K
-        self._rows, self._columns = _levels(K, units)
+        self._rows, self._columns = _levels(K, scaling)
         A = _scaled(K, self._rows, self._columns)
         self._levelled = A
         self.singular = False

@@ -16,7 +16,7 @@ _TIE = 1e-14  # of the first t: so near the end of a path counts as there
 _FLAT = 1e-13  # a slope along an edge that may be rounding
 GOLDEN = 0.6180339887498949  # its multiples modulo 1 never repeat, so perturbing by them breaks ties
 PERTURBATION = 1e-10  # of the right-hand side: above rounding, and below what would change the answer
-_FAIR_PRICE = 1e4  # in the units of M and x. Where one is larger, others may be valid and far smaller.
+_MODERATE_MULTIPLIER = 1e4  # in the units of M and x. Where one is larger, others may be valid and far smaller.
 _VECTOR = 16  # entries that one turn of a vectorised loop takes; rows are padded, since a remainder is slow
 _BALANCED = 1e-10  # of its terms: what the rounding of a path may leave of an equation
 _PIVOTS_PER_ROW = 20  # paths take one to three; more means cycling
@@ -213,31 +213,31 @@ def _pivot(T: Array, labels: Array, state: Array, entering: int, sign: float, en
 
 
 @inlined
-def _balances(M: Array, q: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, prices: Array) -> bool:
+def _balances(M: Array, q: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, multipliers: Array) -> bool:
     """Tell whether x and the prices meet each condition beside its own terms. A path may end on x without them."""
     n = x.size
     size = np.sqrt(dot(x, x))
     balanced = True
-    floor = _TIE * max(unit * size, np.sqrt(dot(prices, prices)))
+    floor = _TIE * max(unit * size, np.sqrt(dot(multipliers, multipliers)))
     for i in range(n):
-        force = q[i]
+        dual_term = q[i]
         terms = abs(q[i])
         for j in range(n):
-            force = force + M[i, j] * x[j]
+            dual_term = dual_term + M[i, j] * x[j]
             terms = terms + abs(M[i, j] * x[j])
         for k in range(b.size):
-            price = max(prices[k], bounds[0, n + k])
-            force = force + A[k, i] * price
-            terms = terms + abs(A[k, i] * price)
-        room = x[i] - bounds[0, i] if force > 0 else bounds[1, i] - x[i]
-        balanced &= abs(force) <= _BALANCED * terms + floor or room <= _TIE * size
+            multiplier = max(multipliers[k], bounds[0, n + k])
+            dual_term = dual_term + A[k, i] * multiplier
+            terms = terms + abs(A[k, i] * multiplier)
+        room = x[i] - bounds[0, i] if dual_term > 0 else bounds[1, i] - x[i]
+        balanced &= abs(dual_term) <= _BALANCED * terms + floor or room <= _TIE * size
     for k in range(b.size):
-        balanced &= abs(prices[k]) <= floor or abs(dot(A[k], x) - b[k]) <= _BALANCED * size
+        balanced &= abs(multipliers[k]) <= floor or abs(dot(A[k], x) - b[k]) <= _BALANCED * size
     return balanced
 
 
 @inlined
-def _read(z: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, prices: Array) -> tuple[bool, float]:
+def _read(z: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, multipliers: Array) -> tuple[bool, float]:
     n = x.size
     largest = 0.0
     holds = True
@@ -246,7 +246,7 @@ def _read(z: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, pr
         if i < n:
             x[i] = min(max(z[i], bounds[0, i]), bounds[1, i])
         else:
-            prices[i - n] = unit * z[i]
+            multipliers[i - n] = unit * z[i]
     rounding = 4 * EPS * np.sqrt(dot(x, x))
     for k in range(b.size):
         excess = dot(A[k], x) - b[k]
@@ -256,7 +256,7 @@ def _read(z: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, pr
 
 @kernel
 def _whole_path(
-    M: Array, q: Array, A: Array, b: Array, bounds: Array, start: Array, inside: bool, x: Array, prices: Array
+    M: Array, q: Array, A: Array, b: Array, bounds: Array, start: Array, inside: bool, x: Array, multipliers: Array
 ) -> tuple[bool, bool, float]:
     """Follow a path to its end. Return whether x meets the rows, whether the prices suit it, and ‖z‖∞.
 
@@ -287,13 +287,13 @@ def _whole_path(
             break
     _conditions(M, q, A, b, unit, value)
     _settle(T, labels, state)  # pivots gather rounding, and the tableau holds the inverse that removes it
-    holds, largest = _read(value, A, b, bounds, unit, x, prices)
-    return holds, _balances(M, q, A, b, bounds, unit, x, prices), largest
+    holds, largest = _read(value, A, b, bounds, unit, x, multipliers)
+    return holds, _balances(M, q, A, b, bounds, unit, x, multipliers), largest
 
 
 @kernel
 def solve_by_pivoting(
-    M: Array, q: Array, A: Array, b: Array, bounds: Array, start: Array, x: Array, prices: Array
+    M: Array, q: Array, A: Array, b: Array, bounds: Array, start: Array, x: Array, multipliers: Array
 ) -> tuple[bool, bool]:
     """Find z = (x, ν) at which w = ((Mx + q)/unit + Aᵀν, b − Ax) points into the box between the rows of ``bounds``.
 
@@ -304,10 +304,10 @@ def solve_by_pivoting(
     Fill in x and the prices unit·ν. Return whether x meets the rows to rounding, and whether the prices can be trusted.
     """
     for inside in True, False:
-        holds, balanced, largest = _whole_path(M, q, A, b, bounds, start, inside, x, prices)
+        holds, balanced, largest = _whole_path(M, q, A, b, bounds, start, inside, x, multipliers)
         if holds and balanced:
             break
-    return holds, balanced and largest <= _FAIR_PRICE
+    return holds, balanced and largest <= _MODERATE_MULTIPLIER
 
 
 def path_by_pivots(M: Array, q: Array, cover: Array) -> Generator[Array, None, Array | None]:

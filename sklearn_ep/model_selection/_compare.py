@@ -14,9 +14,9 @@ from .._errors import ParameterRangeError, UnsupportedProblemError
 from .._inputs import as_flag, as_number
 from .._jit import forced
 from .._signals import came_from_handler
-from ..engine._base import BaseSolver, as_problems, fit_quietly, outcomes_of
+from ..engine._base_solver import BaseSolver, as_problems, fit_quietly, outcomes_of
 from ..engine._interrupts import Cancellation
-from ..problems._base import Problem, form_of
+from ..problems._base import Problem, data_of
 from ._parallel import workers_for
 
 _MEASURES = "n_iter", "n_prox", "n_operator", "time", "residual"
@@ -120,7 +120,7 @@ def compare(
         raise TypeError("estimators must be one or more solvers, such as [Extragradient(), Popov()].")
     if any("lam" in solver.get_params() for solver in solvers.values()):
         for problem in listed:  # or the first method to need them would pay for all
-            if form_of(problem).explicit:
+            if data_of(problem).explicit:
                 _ = problem.lipschitz_constants
     points: dict[Any, Any] = {None: None} if starts is None else _named_starts(starts)
     keep = as_flag(return_estimator, "return_estimator")

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._inputs import as_count
-from ..engine._base import BaseSolver, as_problems, step_limit_of
-from ..problems._base import Problem, form_of
+from ..engine._base_solver import BaseSolver, as_problems, step_limit_of
+from ..problems._base import Problem, data_of
 from ..solvers.hybrid._hybrid_no_extrapolation import HybridNoExtrapolation, least_k
 
 
 def step_limit(estimator: BaseSolver, problems: list[Problem]) -> float | None:
     """Return the bound on λ that suits every problem, or ``None`` if there is none to be had."""
-    limits = [step_limit_of(estimator, form_of(p)) for p in problems]
+    limits = [step_limit_of(estimator, data_of(p)) for p in problems]
     known = [limit for limit in limits if limit is not None]
     return min(known) if len(known) == len(limits) and min(known) < np.inf else None
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from joblib import effective_n_jobs, parallel_config
 
 from .._signals import safe_interrupts
-from ..engine._base import BaseSolver
+from ..engine._base_solver import BaseSolver
 from ..engine._interrupts import Cancellation
-from ..engine._rule import RuleSolver
-from ..problems._base import Problem, form_of
+from ..engine._update_rule import RuleSolver
+from ..problems._base import Problem, data_of
 
 
 class Workers(NamedTuple):
@@ -28,7 +28,7 @@ def workers_for(estimators: list[BaseSolver], problems: list[Problem], n_jobs: i
     It is only a hint, so a backend that the user chose, such as Dask, still applies.
     """
     compiled = all(isinstance(e, RuleSolver) and e.callback is None for e in estimators) and all(
-        form.explicit and form.geometry.pieces() is not None for form in map(form_of, problems)
+        data.explicit and data.geometry.pieces() is not None for data in map(data_of, problems)
     )
     # Once threads are preferred, joblib forgets the n_jobs of an enclosing parallel_config.
     workers = Workers(effective_n_jobs(None) if compiled and n_jobs is None else n_jobs, Cancellation())

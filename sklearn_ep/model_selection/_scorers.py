@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs import Array, as_number, as_vector
-from ..engine._base import BaseSolver, outcomes_of
-from ..engine._outcome import mean_score
+from ..engine._base_solver import BaseSolver, outcomes_of
+from ..engine._fit_outcome import mean_score
 from ..linalg._basics import norm
 
 Scorer = Callable[..., float]

@@ -13,11 +13,11 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from .._errors import ParameterRangeError
 from .._storage import current, versioned
-from ..engine._base import BaseSolver, as_problems, fit_quietly, outcomes_of
+from ..engine._base_solver import BaseSolver, as_problems, fit_quietly, outcomes_of
 from ..engine._fit import check_solver
+from ..engine._fit_outcome import FINISHED, STATUSES, mean_score
 from ..engine._interrupts import Cancellation
-from ..engine._outcome import FINISHED, STATUSES, mean_score
-from ..problems._base import Problem, form_of
+from ..problems._base import Problem, data_of
 from ._grid import step_limit
 from ._parallel import workers_for
 from ._scorers import Scorer, work_scorer
@@ -29,7 +29,7 @@ def _objection(estimator: BaseSolver, problems: list[Problem]) -> str:
     """Return why the parameters are out of range, or "". Any other error is a bug, and is raised."""
     try:
         for problem in problems:
-            check_solver(estimator, form_of(problem))
+            check_solver(estimator, data_of(problem))
     except ParameterRangeError as error:
         return str(error)
     return ""

@@ -15,8 +15,8 @@ from ..inference.derivative._derivative import differentiate
 from ..linalg._basics import largest_by_row
 from ..problems._base import Problem
 from ._agent import Agent, constraints_in, listed
-from ._form import ModelForm
 from ._identity import Identities
+from ._model_data import ModelData
 from ._outputs import Outputs
 from ._stale import note_value
 from ._statics import ModelFamily
@@ -69,11 +69,11 @@ class Model(Problem):
     >>> firms = [ep.Agent([x], cp.Maximize(x * (price - 1))), ep.Agent([y], cp.Maximize(y * (price - 2)))]
     >>> model = ep.Model(firms, shared=[cap])
     >>> model.unpack(ep.EquilibriumSolver().fit(model))
-    >>> print(f"{x.value:g} {price.value:g} {cap.dual_value:g}")
+    >>> print(f"{x.value:g} {multiplier.value:g} {cap.dual_value:g}")
     3 6 2
     """
 
-    _form: ModelForm
+    _problem_data: ModelData
     _derived = (*Problem._derived, "_identities")  # type: ignore[assignment]  # noqa: SLF001
 
     def __init__(self, agents: Any = (), *, shared: Any = (), conditions: Any = ()) -> None:
@@ -94,7 +94,7 @@ class Model(Problem):
         super().__init__(instance.linear.set)
         self._identities = identities
         numbers = dict(values=instance.parameters, first_values=instance.system.first_parameters)
-        self._define(ModelForm.of(instance), **{**stated, **numbers})
+        self._define(ModelData.of(instance), **{**stated, **numbers})
 
     def _stated(self) -> dict[str, Any]:
         return {name: self._parameters[name] for name in ("agents", "shared", "conditions")}
@@ -102,7 +102,9 @@ class Model(Problem):
     def __getstate__(self) -> dict[str, Any]:
         parameters = self._parameters | {"family": self._identities.leave()}
         return (
-            {PARTS: self._form.instance.system.statement.parts} | super().__getstate__() | {"_parameters": parameters}
+            {PARTS: self._problem_data.instance.system.statement.parts}
+            | super().__getstate__()
+            | {"_parameters": parameters}
         )
 
     def _rebuild(self, parameters: dict[str, Any]) -> None:
@@ -112,7 +114,7 @@ class Model(Problem):
         stated = self._stated()
         key = (*map(id, stated.values()), first.tobytes())
         if (like := _UNPICKLED.get(key)) is not None:
-            instance = like._form.instance  # noqa: SLF001
+            instance = like._problem_data.instance  # noqa: SLF001
             identities = like._identities  # noqa: SLF001
             self._bind(stated, Instance(instance.system, values, instance), identities)
             return
@@ -128,7 +130,7 @@ class Model(Problem):
         """Return one of the model's variables or parameters, given it or its name, and its place in the flat vector."""
         import cvxpy as cp
 
-        statement = self._form.instance.system.statement
+        statement = self._problem_data.instance.system.statement
         if isinstance(key, str):
             leaves = statement.variables if kind == "Variable" else statement.lowering.parameters
             names = statement.names if kind == "Variable" else [leaf.name() for leaf in leaves]
@@ -155,10 +157,10 @@ class Model(Problem):
         -------
         Model
         """
-        instance = self._form.instance
+        instance = self._problem_data.instance
         system = instance.system
         numbers = instance.parameters.copy()
-        given = set(self._form.given)
+        given = set(self._problem_data.given)
         for key, value in entries_of(values, "at", "{parameter: value}"):
             parameter, place = self._find(key, "Parameter")
             numbers[place] = parameter_value(parameter, value)
@@ -170,7 +172,7 @@ class Model(Problem):
         other._bind(
             self._stated(), Instance(system, numbers, instance if system is instance.system else None), self._identities
         )
-        other._form.given = frozenset(given)
+        other._problem_data.given = frozenset(given)
         return other
 
     def pack(self, values: Mapping[Any, ArrayLike]) -> Array:
@@ -185,13 +187,13 @@ class Model(Problem):
         -------
         ndarray of shape (dim,)
         """
-        instance = self._form.instance
+        instance = self._problem_data.instance
         x = np.full(self.dim, np.nan)
         for key, value in entries_of(values, "pack", "{variable: value}"):
             variable, place = self._find(key, "Variable")
             x[place] = broadcast(variable, value)
         system = instance.system
-        if np.isnan(x[: system.statement.dim]).any() or system.priced.size:
+        if np.isnan(x[: system.statement.dim]).any() or system.with_multiplier.size:
             x = np.where(np.isnan(x), instance.start, x)
         return complete(system, instance.parameters, np.nan_to_num(x)) if values else x
 
@@ -204,11 +206,11 @@ class Model(Problem):
         ----------
         fit : fitted solver, or array-like of shape (dim,)
         """
-        form = self._form
-        instance = self._form.instance
-        x = solution_of(fit, form)
+        data = self._problem_data
+        instance = self._problem_data.instance
+        x = solution_of(fit, data)
         statement = instance.system.statement
-        row_prices = self._checked_prices(x, fit)
+        row_multipliers = self._checked_multipliers(x, fit)
         for leaves, places, values in (
             (statement.lowering.parameters, statement.lowering.parameter_slots, instance.parameters),
             (statement.variables, statement.slots, x),
@@ -219,39 +221,39 @@ class Model(Problem):
         for parameter in statement.lowering.parameters:
             for twin in self._identities.twins(parameter):
                 note_value(twin)
-        prices = instance.prices(x, row_prices)
+        multipliers = instance.multipliers(x, row_multipliers)
         # Where agents list the same constraint, the first one's price is written last.
         for constraint, entries in reversed(list(zip(statement.constraints, statement.entries))):
             for twin in self._identities.twins(constraint):
-                twin.save_dual_value(np.array(prices[entries]))
+                twin.save_dual_value(np.array(multipliers[entries]))
 
-    def _checked_prices(self, x: Array, fit: Any) -> Array:
+    def _checked_multipliers(self, x: Array, fit: Any) -> Array:
         """Return the prices of the rows, with a warning if a converged fit was made on another model."""
-        row_prices, solves = self._priced(x, fit)
+        row_multipliers, solves = self._with_multipliers(x, fit)
         if getattr(fit, "converged_", False) and not solves:
             warnings.warn(
                 "This fit does not solve this model, so prices and expressions will be wrong. If it was made on "
                 "model.at(...), unpack it with that model.",
                 stacklevel=3,
             )
-        return row_prices
+        return row_multipliers
 
-    def _priced(self, x: Array, fit: Any) -> tuple[Array, bool]:
+    def _with_multipliers(self, x: Array, fit: Any) -> tuple[Array, bool]:
         """Return the prices of the rows at a fit's point, and whether it solves this model about as well as it says."""
-        instance = self._form.instance
+        instance = self._problem_data.instance
         tol = max(fit.residual_, fit.tol) if hasattr(fit, "residual_") else _FLAT_TOL * max(1.0, np.abs(x).max())
         with np.errstate(all="ignore"):
-            row_prices = self._form.row_prices(x, getattr(fit, "multipliers_", None))
+            row_multipliers = self._problem_data.row_multipliers(x, getattr(fit, "multipliers_", None))
             system = instance.stated_conditions()
-            z = system.lift(x, row_prices)
+            z = system.lift(x, row_multipliers)
             try:
                 G = system.value(z)
             except NonFiniteError:
-                return row_prices, False
+                return row_multipliers, False
             # A row is measured by its distance, as in a fit.
             peaks = np.r_[np.ones(x.size), np.maximum(largest_by_row(system.rows.A), np.finfo(float).tiny)]
             fails = ~(np.abs(system.natural(z, G / peaks)) <= _FOREIGN * tol)
-            return row_prices, not (fails.any() and (system.backward_errors(z, G)[fails] > _FLAT_TOL).any())
+            return row_multipliers, not (fails.any() and (system.backward_errors(z, G)[fails] > _FLAT_TOL).any())
 
     def value(self, fit: Any, of: Any) -> Any:
         """Return the value of an expression, the price of a constraint, or the objective of an agent.
@@ -279,14 +281,14 @@ class Model(Problem):
         >>> [float(model.value(fit, of).round(6)) for of in (10 - q, cap, firm)]
         [7.0, 4.0, 21.0]
         """
-        instance = self._form.instance
-        x = solution_of(fit, self._form)
+        instance = self._problem_data.instance
+        x = solution_of(fit, self._problem_data)
         outputs = Outputs(instance.system, self._identities, [of])
-        row_prices = np.zeros(instance.system.rows.size)
-        if outputs.has_prices or getattr(fit, "converged_", False):
-            row_prices = self._checked_prices(x, fit)
+        row_multipliers = np.zeros(instance.system.rows.size)
+        if outputs.has_multipliers or getattr(fit, "converged_", False):
+            row_multipliers = self._checked_multipliers(x, fit)
         with np.errstate(all="ignore"):
-            values = outputs.function.at(outputs.parameters(instance.parameters))(np.r_[x, row_prices])
+            values = outputs.function.at(outputs.parameters(instance.parameters))(np.r_[x, row_multipliers])
         return values.reshape(outputs.shapes[0])[()]
 
     def sensitivity(self, fit: Any, of: Any, wrt: Any) -> Array:
@@ -316,14 +318,14 @@ class Model(Problem):
             At a kink, where the derivative is that from the right; if ``of`` is not unique; and where there is no
             derivative, which is then NaN.
         """
-        x = solution_of(fit, self._form)
+        x = solution_of(fit, self._problem_data)
         if not getattr(fit, "converged_", True):
             raise ValueError(f"There is no derivative without a converged fit, and this one ended as {fit.status_!r}.")
-        row_prices, solves = self._priced(x, fit)
+        row_multipliers, solves = self._with_multipliers(x, fit)
         if not solves:
             raise ValueError("This is not a solution of this model. If it is one of model.at(...), ask that model.")
-        family = ModelFamily(self._form.instance, self._identities, of, wrt)
-        derivative = differentiate(family, np.r_[x, row_prices])
+        family = ModelFamily(self._problem_data.instance, self._identities, of, wrt)
+        derivative = differentiate(family, np.r_[x, row_multipliers])
         what = "the price" if hasattr(of, "dual_value") else "the expression"
         derivative.warn(
             lambda k: what + at_index(k, family.shape), lambda k: f"the {called(wrt)}{at_index(k, wrt.shape)}"
@@ -345,12 +347,12 @@ class Model(Problem):
         ndarray with one entry for each agent
         """
         with np.errstate(all="ignore"):
-            return regrets(self._form.instance, solution_of(x, self._form))
+            return regrets(self._problem_data.instance, solution_of(x, self._problem_data))
 
 
-def internals_of(model: Model) -> tuple[ModelForm, Identities]:
+def internals_of(model: Model) -> tuple[ModelData, Identities]:
     """Return what a layer needs of a model."""
-    return model._form, model._identities  # noqa: SLF001
+    return model._problem_data, model._identities  # noqa: SLF001
 
 
 def find_parameter(model: Model, key: Any) -> tuple[Any, Array]:

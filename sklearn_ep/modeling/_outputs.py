@@ -23,7 +23,7 @@ class Outputs:
         self._system = system
         self._identities = identities
         self._lowering = system.statement.lowering.copy(identities.own)
-        self.has_prices = any(isinstance(each, cp.Constraint) for each in wanted)
+        self.has_multipliers = any(isinstance(each, cp.Constraint) for each in wanted)
         nodes = [self._nodes(each) for each in wanted]
         self.shapes = [ids.shape for ids in nodes]
         self.function = Function(self._lowering.graph.tape(), np.concatenate([ids.ravel() for ids in nodes]))
@@ -48,7 +48,7 @@ class Outputs:
         if number is None:
             raise ValueError("of is a constraint that is not in this model, so it has no price.")
         places = np.empty(system.rules.size, np.int64)
-        places[system.priced] = system.price_slots
+        places[system.with_multiplier] = system.multiplier_slots
         places[system.rows] = system.dim + np.arange(system.rows.size)
         return self._lowering.graph.leaves(op.VARIABLE, places[statement.entries[number]]).ids
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Array, Matrix
-from ..engine._base import fit_quietly
+from ..engine._base_solver import fit_quietly
 from ..inference.derivative._conditions import Conditions, Family, KKTConditions, Shifts
 from ..problems._variational import VariationalInequality
 from ..solvers.auto._equilibrium_solver import EquilibriumSolver
-from ._form import ModelForm
 from ._identity import Identities
+from ._model_data import ModelData
 from ._outputs import Outputs
 from .conditions._instance import Instance
 from .graph._function import Function
@@ -41,11 +41,11 @@ class ModelConditions(KKTConditions):
     def solve(self, z: Array) -> Array | None:
         system = self._instance.system
         like = self._instance
-        form = ModelForm.of(Instance(system, self._parameters[: like.parameters.size], like))
+        data = ModelData.of(Instance(system, self._parameters[: like.parameters.size], like))
         solver = EquilibriumSolver(x0=z[: system.dim], max_iter=_ITERATIONS)
-        fit_quietly(solver, [VariationalInequality(form, form.instance.linear.set)])
+        fit_quietly(solver, [VariationalInequality(data, data.instance.linear.set)])
         return (
-            np.r_[solver.solution_, form.row_prices(solver.solution_, solver.multipliers_)]
+            np.r_[solver.solution_, data.row_multipliers(solver.solution_, solver.multipliers_)]
             if solver.converged_
             else None
         )
@@ -78,7 +78,7 @@ class ModelFamily(Family):
 
     def shifts(self, z: Array, J: Matrix) -> Shifts:
         return Shifts(
-            _finite(self._instance.system.with_row_prices.at(self._parameters).parameter_jacobian(z, self._slots))
+            _finite(self._instance.system.with_row_multipliers.at(self._parameters).parameter_jacobian(z, self._slots))
         )
 
     def output_slopes(self, z: Array) -> tuple[Matrix, Matrix]:

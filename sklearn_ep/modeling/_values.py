@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._inputs import Array, as_vector
 from ..linalg._basics import dense
-from ..problems.interfaces._form import Form
+from ..problems.interfaces._problem_data import ProblemData
 from .statement._lowering import called
 from .statement._statement import stated_bounds
 
@@ -104,12 +104,12 @@ def allowed_rows(parameter: Any, rows: Array) -> Array:
     return allowed
 
 
-def solution_of(fit: Any, form: Form) -> Array:
+def solution_of(fit: Any, data: ProblemData) -> Array:
     """Return the flat point of a fitted solver, or the checked point itself."""
     if not isinstance(fit, BaseEstimator):
-        return form.point(fit, "The point")
+        return data.point(fit, "The point")
     if not hasattr(fit, "solution_"):
         raise NotFittedError(f"This {type(fit).__name__} has no solution_: call fit(model), or take best_estimator_.")
     if isinstance(fit.solution_, list):
         raise ValueError("This fit holds the solutions of several problems. Pass one of them: fit.solution_[i].")
-    return form.point(fit.solution_, "The fit's solution_")
+    return data.point(fit.solution_, "The fit's solution_")

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import clone
 
 from .._inputs import Array
-from ..engine._base import BaseSolver
-from ..problems._base import Problem, form_of
+from ..engine._base_solver import BaseSolver
+from ..problems._base import Problem, data_of
 from ..sets import ConvexSet
 from ._axes import axes_for
 
@@ -65,8 +65,8 @@ class PathDisplay:
         """
         if problem.dim != 2:
             raise ValueError(f"A path needs a problem in 2 variables, not {problem.dim}.")
-        form = form_of(problem)
-        path = [form.default_start() if estimator.x0 is None else form.point(estimator.x0, "x0")]
+        data = data_of(problem)
+        path = [data.default_start() if estimator.x0 is None else data.point(estimator.x0, "x0")]
 
         def record(state: Any) -> Any:
             path.append(state.x)

@@ -25,17 +25,17 @@ from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
 from ._variational import VariationalInequality
-from .interfaces._form import Constants, VIForm, constants_of_operator
 from .interfaces._operator import Operator, affine_operator
-from .interfaces._units import Units, linear_units
-from .programs._compiled import compile_problem
-from .programs._programs import program_of
+from .interfaces._problem_data import Constants, VIData, constants_of_operator
+from .interfaces._scaling import Scaling, linear_scaling
+from .subproblems._compiled import compile_problem
+from .subproblems._quadratic import subproblem_of
 
 
-class AffineForm(VIForm):
+class AffineData(VIData):
     """The variational inequality of Mx + q, for an explicit matrix. It takes the arrays as they are."""
 
-    explicit = has_units = True
+    explicit = has_scaling = True
 
     def __init__(self, M: Matrix, q: Array, geometry: Geometry) -> None:
         super().__init__(affine_operator(M, q, geometry))
@@ -50,19 +50,19 @@ class AffineForm(VIForm):
         return largest_entry(self.M)
 
     @cached_property
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         smooth = self.geometry.smooth()
         assert smooth is not None
-        return linear_units(self.M, self.q, smooth)
+        return linear_scaling(self.M, self.q, smooth)
 
     def monotonicity_matrix(self) -> Any:
         return self.M
 
-    def compiled(self, work: Array, screening: Any = None) -> Any:
-        return compile_problem(self.M, self.q, work, self.compiled_program(), screening)
+    def compiled(self, work: Array, check_subproblem: Any = None) -> Any:
+        return compile_problem(self.M, self.q, work, self.compiled_subproblem(), check_subproblem)
 
-    def compiled_program(self) -> Any:
-        return program_of(self.geometry)
+    def compiled_subproblem(self) -> Any:
+        return subproblem_of(self.geometry)
 
     def probe(self, x: Array, work: Array) -> None:
         """Arrays were checked when the problem was made."""
@@ -86,7 +86,7 @@ class AffineForm(VIForm):
         return self.largest
 
 
-class _ImplicitForm(VIForm):
+class _ImplicitData(VIData):
     """The form of Mx + q, where M is known only by its products."""
 
     def __init__(self, M: LinearOperator, q: Array, geometry: Geometry) -> None:
@@ -122,7 +122,7 @@ class AffineVI(VariationalInequality):
     """
 
     def __init__(self, M: Any, q: ArrayLike, feasible_set: ConvexSet) -> None:
-        if type(M) is not np.ndarray and isinstance(M, VIForm):  # a subclass has made its own
+        if type(M) is not np.ndarray and isinstance(M, VIData):  # a subclass has made its own
             super().__init__(M, feasible_set)
             return
         geometry = geometry_of(feasible_set)
@@ -130,19 +130,19 @@ class AffineVI(VariationalInequality):
         matrix = as_matrix(M, "M") if explicit else M
         require_square(matrix, "M", geometry.dim)
         offset = as_vector(q, "q", geometry.dim)
-        form = (AffineForm if explicit else _ImplicitForm)(matrix, offset, geometry)
-        form.labels = affine_labels({"M": M}, q, geometry.labels)
-        super().__init__(form, feasible_set)
-        self._define(form, M=matrix, q=offset, feasible_set=feasible_set)
+        data = (AffineData if explicit else _ImplicitData)(matrix, offset, geometry)
+        data.labels = affine_labels({"M": M}, q, geometry.labels)
+        super().__init__(data, feasible_set)
+        self._define(data, M=matrix, q=offset, feasible_set=feasible_set)
 
-    _form: AffineForm | _ImplicitForm
+    _problem_data: AffineData | _ImplicitData
 
     @property
     def M(self) -> Any:
         """The matrix M."""
-        return read_only(self._form.M)
+        return read_only(self._problem_data.M)
 
     @property
     def q(self) -> Array:
         """The vector q."""
-        return read_only(self._form.q)
+        return read_only(self._problem_data.q)

@@ -9,8 +9,8 @@ from .._inputs import plain_labels, stored_labels
 from .._storage import Rebuilt
 from ..sets import ConvexSet
 from ..sets._base import geometry_of
-from .interfaces._form import Constants, Form
 from .interfaces._oracle import new_work
+from .interfaces._problem_data import Constants, ProblemData
 
 
 class Problem(Rebuilt):
@@ -33,31 +33,31 @@ class Problem(Rebuilt):
     (True, 0.0)
     """
 
-    _form: Form
-    _derived = ("dim", "feasible_set", "_form", "_token")
+    _problem_data: ProblemData
+    _derived = ("dim", "feasible_set", "_problem_data", "_token")
 
     def __init__(self, feasible_set: ConvexSet) -> None:
         self.feasible_set = feasible_set
         self.dim = geometry_of(feasible_set).dim
         self._token = os.urandom(16)
 
-    def _define(self, form: Form, **parameters: Any) -> None:
+    def _define(self, data: ProblemData, **parameters: Any) -> None:
         """End a constructor, given the checked arguments that would make the same problem again."""
-        form.name = type(self).__name__
-        self._form = form
+        data.name = type(self).__name__
+        self._problem_data = data
         self._parameters = parameters
 
     def _details(self) -> dict[str, Any]:
-        return {"labels": plain_labels(self._form.labels), "token": self._token}
+        return {"labels": plain_labels(self._problem_data.labels), "token": self._token}
 
     def _restore(self, details: dict[str, Any]) -> None:
-        self._form.labels = stored_labels(details["labels"])
+        self._problem_data.labels = stored_labels(details["labels"])
         self._token = details["token"]
 
     @property
     def lipschitz_constants(self) -> Constants:
         """The (c1, c2) of f(x, y) + f(y, z) ≥ f(x, z) − c1‖x − y‖² − c2‖y − z‖², or ``None`` if unknown."""
-        return self._form.constants
+        return self._problem_data.constants
 
     def residual(self, x: ArrayLike) -> float:
         """Return ‖x − argmin over y in C of {f(x, y) + ½‖y − x‖²}‖, which is zero just at the solutions.
@@ -70,15 +70,15 @@ class Problem(Rebuilt):
         -------
         float
         """
-        return self._form.measure(self._form.point(x), new_work())
+        return self._problem_data.measure(self._problem_data.point(x), new_work())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim}, feasible_set={type(self.feasible_set).__name__})"
 
 
-def form_of(problem: Problem) -> Form:
+def data_of(problem: Problem) -> ProblemData:
     """Return what methods may know of a problem."""
-    return problem._form  # noqa: SLF001
+    return problem._problem_data  # noqa: SLF001
 
 
 def token_of(problem: Problem) -> bytes:

@@ -16,26 +16,26 @@ from ..linalg._budget import check_time
 from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
-from ._base import Problem, form_of
+from ._base import Problem, data_of
 from ._variational import VariationalInequality
 from .differences import _differences
 from .differences._rounding import hidden_constant, value_rounding
-from .interfaces._form import Form, VIForm, constants_of_bifunction
 from .interfaces._operator import Operator
-from .interfaces._oracle import CALLS, PROGRAMS, FormOracle, rounding_of_value
-from .programs._descent import MOST_STEPS, SmoothProgram, minimise
+from .interfaces._oracle import CALLS, SUBPROBLEMS, ProblemOracle, rounding_of_value
+from .interfaces._problem_data import ProblemData, VIData, constants_of_bifunction
+from .subproblems._descent import MOST_STEPS, SmoothSubproblem, minimise
 
 _REMEASURE = 0.1  # the relative move after which the rounding of f may have changed
 _COARSE_STEPS = 60  # of a program whose values hide a constant: more would only follow the noise in its gradient
 _DIAGONAL_ROUNDING = 1e-8  # of the values of f nearby: half the digits, for terms that cancel in f(x, x)
 
 
-def require_zero_diagonal(form: Form, x: Array, work: Array) -> None:
+def require_zero_diagonal(data: ProblemData, x: Array, work: Array) -> None:
     """Raise if f(x, x) is not zero, at x or beside it, measured against the values of f nearby."""
-    oracle = form.oracle(work)
+    oracle = data.oracle(work)
     diagonal = [(oracle.bifunction(x, x), x)]
     size = 0.0
-    for y in form.neighbours(x, oracle):
+    for y in data.neighbours(x, oracle):
         with suppress(NonFiniteError):
             diagonal.append((oracle.bifunction(y, y), y))
             size = max(size, abs(oracle.bifunction(x, y)), abs(oracle.bifunction(y, x)))
@@ -69,22 +69,22 @@ class _Differences:
         return _differences.gradient(lambda z: self._function(x, z) + constant, y, range(y.size), *bounds)
 
 
-class _BifunctionOracle(FormOracle):
-    def __init__(self, form: "BifunctionForm", work: Array) -> None:
-        super().__init__(form.geometry, work)
-        self._form = form
-        self._gradient = form.gradient()
+class _BifunctionOracle(ProblemOracle):
+    def __init__(self, data: "BifunctionData", work: Array) -> None:
+        super().__init__(data.geometry, work)
+        self._problem_data = data
+        self._gradient = data.gradient()
 
     def bifunction(self, x: Array, y: Array) -> float:
         self.work[CALLS] += 1
-        return self._form.function(plain(x), plain(y))
+        return self._problem_data.function(plain(x), plain(y))
 
     def operator(self, x: Array) -> Array:
         return self.recall(plain(x), self._subgradient).copy()
 
     def _subgradient(self, x: Array) -> Array:
-        form = self._form
-        if form.smooth:
+        data = self._problem_data
+        if data.smooth:
             return self._gradient(x, x)
         raise UnsupportedProblemError(
             "This method needs a subgradient of f(x, ·), and the problem has a prox but no gradient. "
@@ -92,11 +92,11 @@ class _BifunctionOracle(FormOracle):
         )
 
     def prox(self, at: Array, center: Array, lam: float) -> Array:
-        self.work[PROGRAMS] += 1
-        form = self._form
+        self.work[SUBPROBLEMS] += 1
+        data = self._problem_data
         at = plain(at)
-        if form.own_prox is not None:
-            return self.geometry.clip(form.own_prox(at, plain(center), lam))
+        if data.own_prox is not None:
+            return self.geometry.clip(data.own_prox(at, plain(center), lam))
 
         def gradient(y: Array) -> Array:
             check_time()
@@ -104,15 +104,17 @@ class _BifunctionOracle(FormOracle):
             return lam * self._gradient(at, y) + y - center
 
         coarse = isinstance(self._gradient, _Differences) and self._gradient.constant_at(at) > 0
-        y, self.error = minimise(SmoothProgram(gradient, self.projection), at, _COARSE_STEPS if coarse else MOST_STEPS)
+        y, self.error = minimise(
+            SmoothSubproblem(gradient, self.projection), at, _COARSE_STEPS if coarse else MOST_STEPS
+        )
         return y
 
     def cut_error(self, at: Array, center: Array, y: Array, lam: float) -> float:
         error = super().cut_error(at, center, y, lam)
-        return error + lam * rounding_of_value(self.operator(at), at, y) if self._form.smooth else error
+        return error + lam * rounding_of_value(self.operator(at), at, y) if self._problem_data.smooth else error
 
 
-class BifunctionForm(Form):
+class BifunctionData(ProblemData):
     """The form of a bifunction in NumPy, with the gradient and the prox that its user gave."""
 
     def __init__(self, geometry: Geometry, bifunction: Any, gradient: Any, prox: Any) -> None:
@@ -128,14 +130,14 @@ class BifunctionForm(Form):
         """Return (x, y) ↦ the gradient of f(x, ·) at y, for one run."""
         return self.own_gradient or _Differences(self.function, self.geometry)
 
-    def oracle(self, work: Array) -> FormOracle:
+    def oracle(self, work: Array) -> ProblemOracle:
         return _BifunctionOracle(self, work)
 
-    def as_vi(self) -> VIForm | None:
+    def as_vi(self) -> VIData | None:
         gradient = self.gradient()
         operator = UserFunction(lambda x: gradient(x, x), "operator", (self.dim,))
         return (
-            VIForm(Operator(self.geometry, operator, known_precision=self.gradient_precision)) if self.smooth else None
+            VIData(Operator(self.geometry, operator, known_precision=self.gradient_precision)) if self.smooth else None
         )
 
     def hidden_error(self, x: Array) -> float:
@@ -182,7 +184,7 @@ class EquilibriumProblem(Problem):
     array([1., 1.])
     """
 
-    _form: BifunctionForm
+    _problem_data: BifunctionData
 
     def __init__(
         self,
@@ -194,15 +196,15 @@ class EquilibriumProblem(Problem):
         lipschitz: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(feasible_set)
-        form = BifunctionForm(geometry_of(feasible_set), bifunction, gradient, prox)
-        form.constants = constants_of_bifunction(lipschitz)
+        data = BifunctionData(geometry_of(feasible_set), bifunction, gradient, prox)
+        data.constants = constants_of_bifunction(lipschitz)
         self._define(
-            form,
+            data,
             bifunction=bifunction,
             feasible_set=feasible_set,
             gradient=gradient,
             prox=prox,
-            lipschitz=form.constants,
+            lipschitz=data.constants,
         )
 
     def to_vi(self, lipschitz: float | None = None) -> VariationalInequality:
@@ -218,10 +220,10 @@ class EquilibriumProblem(Problem):
         VariationalInequality
         """
         vi = VariationalInequality(self._diagonal_gradient, self.feasible_set, lipschitz=lipschitz)
-        form = cast(VIForm, form_of(vi))
-        form.operator = form.operator._replace(known_precision=self._form.gradient_precision)
+        data = cast(VIData, data_of(vi))
+        data.operator = data.operator._replace(known_precision=self._problem_data.gradient_precision)
         return vi
 
     def _diagonal_gradient(self, x: Array) -> Array:
         # Pickles of what `to_vi` returns name this method.
-        return self._form.gradient()(x, x)
+        return self._problem_data.gradient()(x, x)

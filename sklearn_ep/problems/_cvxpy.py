@@ -13,20 +13,20 @@ from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
 from ._base import Problem
 from ._bifunction import require_zero_diagonal
-from .interfaces._form import Form, constants_of_bifunction
-from .interfaces._oracle import PROGRAMS, FormOracle
+from .interfaces._oracle import SUBPROBLEMS, ProblemOracle
+from .interfaces._problem_data import ProblemData, constants_of_bifunction
 from .penalties._expressions import convex_scalar, subgradient_at, value_at
 
 
-class _CvxpyOracle(FormOracle):
-    def __init__(self, form: "CvxpyForm", work: Array) -> None:
+class _CvxpyOracle(ProblemOracle):
+    def __init__(self, data: "CvxpyData", work: Array) -> None:
         import cvxpy as cp
 
-        super().__init__(form.geometry, work)
-        self._function = form.function
+        super().__init__(data.geometry, work)
+        self._function = data.function
         with _conic.LOCK:
-            self._y = cp.Variable(form.dim)
-            self.constraints = form.geometry.constraints(self._y)
+            self._y = cp.Variable(data.dim)
+            self.constraints = data.geometry.constraints(self._y)
 
     def _build(self, x: Array) -> Any:
         expression = self._function(x.copy(), self._y)
@@ -49,7 +49,7 @@ class _CvxpyOracle(FormOracle):
     def prox(self, at: Array, center: Array, lam: float) -> Array:
         import cvxpy as cp
 
-        self.work[PROGRAMS] += 1
+        self.work[SUBPROBLEMS] += 1
         with _conic.LOCK:
             objective = lam * self._at(at) + cp.sum_squares(self._y) / 2 - center @ self._y
             _conic.solve(cp.Problem(cp.Minimize(objective), self.constraints), self._y, center)
@@ -59,7 +59,7 @@ class _CvxpyOracle(FormOracle):
         return _conic.objective_error(center, y)
 
 
-class CvxpyForm(Form):
+class CvxpyData(ProblemData):
     """The form of a bifunction in cvxpy."""
 
     inexact = True
@@ -72,7 +72,7 @@ class CvxpyForm(Form):
         with _conic.LOCK:
             geometry.constraints(cp.Variable(self.dim))  # refuses a set that has none
 
-    def oracle(self, work: Array) -> FormOracle:
+    def oracle(self, work: Array) -> ProblemOracle:
         return _CvxpyOracle(self, work)
 
     def probe(self, x: Array, work: Array) -> None:
@@ -114,6 +114,6 @@ class CvxpyEP(Problem):
         lipschitz: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(feasible_set)
-        form = CvxpyForm(geometry_of(feasible_set), require_callable(bifunction, "bifunction"))
-        form.constants = constants_of_bifunction(lipschitz)
-        self._define(form, bifunction=bifunction, feasible_set=feasible_set, lipschitz=form.constants)
+        data = CvxpyData(geometry_of(feasible_set), require_callable(bifunction, "bifunction"))
+        data.constants = constants_of_bifunction(lipschitz)
+        self._define(data, bifunction=bifunction, feasible_set=feasible_set, lipschitz=data.constants)

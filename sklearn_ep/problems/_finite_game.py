@@ -14,11 +14,11 @@ from ..linalg._scaling import power_of_two
 from ..sets import Product, Simplex
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
-from ._affine import AffineForm
+from ._affine import AffineData
 from ._variational import VariationalInequality
-from .interfaces._form import VIForm
 from .interfaces._operator import Operator
-from .interfaces._units import Units
+from .interfaces._problem_data import VIData
+from .interfaces._scaling import Scaling
 
 
 def _averaged(table: Array, strategies: list[Array], *kept: int) -> Array:
@@ -29,14 +29,14 @@ def _averaged(table: Array, strategies: list[Array], *kept: int) -> Array:
     return table
 
 
-class FiniteForm(VIForm):
+class FiniteGameData(VIData):
     """The form of Fᵢ(x) = the expected loss of each of player i's strategies, beside that player's largest payoff."""
 
-    explicit = has_units = True
+    explicit = has_scaling = True
 
     def __init__(self, losses: list[Array], geometry: Geometry) -> None:
         self.losses = losses
-        VIForm.__init__(self, Operator(geometry, self._value, self._jacobian))
+        VIData.__init__(self, Operator(geometry, self._value, self._jacobian))
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -56,14 +56,14 @@ class FiniteForm(VIForm):
         return J
 
     @cached_property
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         """A probability has the size of a uniform strategy's, and a loss that of the differences between replies."""
         counts = np.array(self.losses[0].shape)
         spreads = np.array([np.ptp(loss, axis=player).mean() or 1.0 for player, loss in enumerate(self.losses)])
         spreads /= np.sqrt(self.losses[0].size / counts)  # averaging over the others' strategies evens them out
         variables = np.concatenate([np.repeat(1 / counts, counts), spreads * np.sqrt(counts)])
         equations = np.concatenate([np.repeat(spreads, counts), 1 / np.sqrt(counts)])
-        return Units(power_of_two(variables), power_of_two(equations))
+        return Scaling(power_of_two(variables), power_of_two(equations))
 
     def multipliers_at(self, x: Array) -> Array:
         """Return those of the simplices' unit rows, which make each player's least loss zero."""
@@ -81,7 +81,7 @@ class FiniteForm(VIForm):
         return False
 
 
-class BimatrixForm(FiniteForm, AffineForm):
+class BimatrixData(FiniteGameData, AffineData):
     """That of two players, whose F is a matrix."""
 
     def __init__(self, losses: list[Array], geometry: Geometry) -> None:
@@ -90,7 +90,7 @@ class BimatrixForm(FiniteForm, AffineForm):
         M = np.zeros((geometry.dim, geometry.dim))
         M[:m, m:] = losses[0]
         M[m:, :m] = losses[1].T
-        AffineForm.__init__(self, M, np.zeros(geometry.dim), geometry)
+        AffineData.__init__(self, M, np.zeros(geometry.dim), geometry)
 
 
 def _checked(payoffs: Any) -> tuple[Array, ...]:
@@ -140,15 +140,15 @@ class FiniteGame(VariationalInequality):
     ([array([0.75, 0.25]), array([0.3333, 0.6667])], array([0.6667, 0.75  ]))
     """
 
-    _form: FiniteForm
+    _problem_data: FiniteGameData
 
     def __init__(self, payoffs: Any) -> None:
         tables = _checked(payoffs)
         strategies = Product(*map(Simplex, tables[0].shape))
         losses = [table.max() - table for table in tables]
-        form = (BimatrixForm if len(tables) == 2 else FiniteForm)(losses, geometry_of(strategies))
-        super().__init__(form, strategies)
-        self._define(form, payoffs=tables)
+        data = (BimatrixData if len(tables) == 2 else FiniteGameData)(losses, geometry_of(strategies))
+        super().__init__(data, strategies)
+        self._define(data, payoffs=tables)
 
     @property
     def payoffs(self) -> tuple[Array, ...]:
@@ -166,8 +166,8 @@ class FiniteGame(VariationalInequality):
         -------
         tuple of ndarrays
         """
-        point = self._form.point(x)
-        return tuple(point[block] for block in self._form.blocks)
+        point = self._problem_data.point(x)
+        return tuple(point[block] for block in self._problem_data.blocks)
 
     def value(self, x: ArrayLike) -> Array:
         """Return each player's expected payoff, Σₛ xᵢ(s)·uᵢ(s, x).
@@ -194,6 +194,6 @@ class FiniteGame(VariationalInequality):
         -------
         ndarray with one entry for each player
         """
-        point = self._form.point(x)
+        point = self._problem_data.point(x)
         losses = self.operator(point)
-        return np.array([point[own] @ (losses[own] - losses[own].min()) for own in self._form.blocks])
+        return np.array([point[own] @ (losses[own] - losses[own].min()) for own in self._problem_data.blocks])

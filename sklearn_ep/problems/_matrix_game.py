@@ -13,16 +13,16 @@ from ..linalg._basics import dense, times
 from ..sets import Product, Simplex
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
-from ._affine import AffineForm, AffineVI
+from ._affine import AffineData, AffineVI
 
 _ENTRIES_PER_PAYOFF = 8  # M is stored sparsely if it would have more entries than this for each payoff,
 _SMALL_ENTRIES = 10_000  # and this many besides, since a small dense matrix is quicker at any fill
 
 
-class GameForm(AffineForm):
+class MatrixGameData(AffineData):
     """The form of F(r, c) = (−Ac, Aᵀr)."""
 
-    has_units = False  # probabilities have none, and all payoffs share one
+    has_scaling = False  # probabilities have none, and all payoffs share one
 
     def __init__(self, A: Matrix, geometry: Geometry) -> None:
         m, n = A.shape
@@ -69,21 +69,21 @@ class MatrixGame(AffineVI):
     (array([0.3333, 0.6667]), 0.3333)
     """
 
-    _form: GameForm
+    _problem_data: MatrixGameData
 
     def __init__(self, A: Any) -> None:
         payoffs = as_matrix(A, "A")
         if 0 in payoffs.shape:
             raise ValueError(f"A has shape {payoffs.shape}, but each player needs a strategy.")
         strategies = Product(*map(Simplex, payoffs.shape))
-        form = GameForm(payoffs, geometry_of(strategies))
-        super().__init__(form, form.q, strategies)
-        self._define(form, A=payoffs)
+        data = MatrixGameData(payoffs, geometry_of(strategies))
+        super().__init__(data, data.q, strategies)
+        self._define(data, A=payoffs)
 
     @property
     def A(self) -> Any:
         """The payoff matrix."""
-        return read_only(self._form.A)
+        return read_only(self._problem_data.A)
 
     def split(self, x: ArrayLike) -> tuple[Array, Array]:
         """Return the row player's strategy r and the column player's c.
@@ -96,8 +96,8 @@ class MatrixGame(AffineVI):
         -------
         tuple of two ndarrays
         """
-        point = self._form.point(x)
-        m = self._form.A.shape[0]
+        point = self._problem_data.point(x)
+        m = self._problem_data.A.shape[0]
         return point[:m], point[m:]
 
     def value(self, x: ArrayLike) -> float:
@@ -112,7 +112,7 @@ class MatrixGame(AffineVI):
         float
         """
         row, column = self.split(x)
-        return float(row @ (self._form.A @ column))
+        return float(row @ (self._problem_data.A @ column))
 
     def gap(self, x: ArrayLike) -> float:
         """Return max(Ac) − min(Aᵀr): what the two players together would gain by best replies.
@@ -126,4 +126,4 @@ class MatrixGame(AffineVI):
         float
         """
         row, column = self.split(x)
-        return float((self._form.A @ column).max() - (self._form.A.T @ row).min())
+        return float((self._problem_data.A @ column).max() - (self._problem_data.A.T @ row).min())

@@ -13,18 +13,18 @@ from ..sets import ConvexSet, _conic
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
 from ._base import Problem
-from .interfaces._form import Form, constants_of_operator
-from .interfaces._oracle import PROGRAMS, FormOracle, OperatorOracle
+from .interfaces._oracle import SUBPROBLEMS, OperatorOracle, ProblemOracle
+from .interfaces._problem_data import ProblemData, constants_of_operator
 from .penalties._penalties import GivenPenalty, Penalty, penalty_of, penalty_slopes
 
 
 class _MixedOracle(OperatorOracle):
-    def __init__(self, form: "MixedForm", work: Array) -> None:
-        super().__init__(form.geometry, work, form.function)
-        self._penalty = form.penalty
+    def __init__(self, data: "MixedData", work: Array) -> None:
+        super().__init__(data.geometry, work, data.function)
+        self._penalty = data.penalty
 
     def prox(self, at: Array, center: Array, lam: float) -> Array:
-        self.work[PROGRAMS] += 1
+        self.work[SUBPROBLEMS] += 1
         return self._penalty.prox(center - lam * self.forward(plain(at)), lam)
 
     def bifunction(self, x: Array, y: Array) -> float:
@@ -40,7 +40,7 @@ class _MixedOracle(OperatorOracle):
         return super().cut_error(at, center, y, lam) + 2 * EPS * lam * abs(self._penalty.value(y))
 
 
-class MixedForm(Form):
+class MixedData(ProblemData):
     """The form of an operator and a penalty."""
 
     has_operator = True
@@ -58,12 +58,12 @@ class MixedForm(Form):
     def precision(self) -> float:
         return self.function.precision
 
-    def oracle(self, work: Array) -> FormOracle:
+    def oracle(self, work: Array) -> ProblemOracle:
         return _MixedOracle(self, work)
 
-    def force(self, z: Array, x: Array, work: Array) -> Array:
+    def operator_value(self, z: Array, x: Array, work: Array) -> Array:
         """Return F(z), and where that is zero the penalty's slope, which then sets the equation's units alone."""
-        value = super().force(z, x, work).copy()
+        value = super().operator_value(z, x, work).copy()
         if (idle := np.flatnonzero(value == 0)).size:
             value[idle] = penalty_slopes(self.penalty, z, idle, self.geometry)
         return value
@@ -129,9 +129,9 @@ class MixedVI(Problem):
     ) -> None:
         super().__init__(feasible_set)
         geometry = geometry_of(feasible_set)
-        form = MixedForm(geometry, operator, penalty_of(penalty, prox, geometry))
-        form.constants = constants_of_operator(lipschitz)
-        lipschitz = form.constants and sum(form.constants)
+        data = MixedData(geometry, operator, penalty_of(penalty, prox, geometry))
+        data.constants = constants_of_operator(lipschitz)
+        lipschitz = data.constants and sum(data.constants)
         self._define(
-            form, operator=operator, feasible_set=feasible_set, penalty=penalty, prox=prox, lipschitz=lipschitz
+            data, operator=operator, feasible_set=feasible_set, penalty=penalty, prox=prox, lipschitz=lipschitz
         )

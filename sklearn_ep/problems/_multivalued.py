@@ -12,9 +12,9 @@ from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
 from ._base import Problem
-from .interfaces._form import Form, constants_of_operator
-from .interfaces._oracle import CALLS, PROGRAMS, FormOracle, OperatorOracle
-from .programs._descent import SmoothProgram, minimise
+from .interfaces._oracle import CALLS, SUBPROBLEMS, OperatorOracle, ProblemOracle
+from .interfaces._problem_data import ProblemData, constants_of_operator
+from .subproblems._descent import SmoothSubproblem, minimise
 
 _LARGEST = 1e-3 * NO_BOUND  # a set built from a larger x could take its size for "no bound"
 _FAR = 1e3  # times the size of A(x): far enough that a projection nearly finds its extreme point
@@ -23,16 +23,16 @@ _FAR = 1e3  # times the size of A(x): far enough that a projection nearly finds 
 class _Selection:
     """Picks the point of A(x) nearest the last pick, so that ‖uₙ − uₙ₋₁‖ ≤ L‖yₙ − yₙ₋₁‖."""
 
-    def __init__(self, form: "_MultivaluedForm") -> None:
-        self.form = form
-        self.last = np.zeros(form.dim)
+    def __init__(self, data: "_MultivaluedData") -> None:
+        self.data = data
+        self.last = np.zeros(data.dim)
 
     def __call__(self, x: Array) -> Array:
-        self.last = self.form.image(x).projector()(self.last)
+        self.last = self.data.image(x).projector()(self.last)
         return self.last
 
 
-class _MultivaluedForm(Form):
+class _MultivaluedData(ProblemData):
     has_operator = is_vi = True
     single_valued = False
 
@@ -56,7 +56,7 @@ class _MultivaluedForm(Form):
             )
         return geometry_of(image)
 
-    def oracle(self, work: Array) -> FormOracle:
+    def oracle(self, work: Array) -> ProblemOracle:
         return OperatorOracle(self.geometry, work, _Selection(self))
 
     def whole_value(self, x: Array, y: Array) -> float:
@@ -67,10 +67,10 @@ class _MultivaluedForm(Form):
 
     def _certify(self, x: Array, step: float, work: Array, shift: Any = 0.0) -> tuple[Array, Array]:
         """Solve the proximal program at x by its dual, over step·A(x); return the u found and the move."""
-        work[[PROGRAMS, CALLS]] += 1
+        work[[SUBPROBLEMS, CALLS]] += 1
         onto_image = self.image(x).projector()
         onto_set = self.geometry.projector()
-        dual = SmoothProgram(lambda v: x - onto_set(x - v), lambda v: step * (onto_image(v / step - shift) + shift))
+        dual = SmoothSubproblem(lambda v: x - onto_set(x - v), lambda v: step * (onto_image(v / step - shift) + shift))
         v, _ = minimise(dual, np.zeros(self.dim))
         return onto_image(v / step - shift), x - onto_set(x - v)
 
@@ -78,7 +78,7 @@ class _MultivaluedForm(Form):
         return float(norm(self._certify(x, step, work)[1]))
 
     def displacement(self, x: Array, work: Array) -> Callable[..., Array]:
-        return lambda force, step: self._certify(x, step, work, force)[1]
+        return lambda Fx, step: self._certify(x, step, work, Fx)[1]
 
     def extras(self, x: Array, work: Array) -> dict[str, Any]:
         return {"selection_": self._certify(x, 1 / min(self.scale(x, work) or 1.0, 1.0), work)[0]}
@@ -116,7 +116,7 @@ class MultivaluedVI(Problem):
         lipschitz: float | None = None,
     ) -> None:
         super().__init__(feasible_set)
-        form = _MultivaluedForm(geometry_of(feasible_set), require_callable(operator, "operator"))
-        form.constants = constants_of_operator(lipschitz)
-        lipschitz = form.constants and sum(form.constants)
-        self._define(form, operator=operator, feasible_set=feasible_set, lipschitz=lipschitz)
+        data = _MultivaluedData(geometry_of(feasible_set), require_callable(operator, "operator"))
+        data.constants = constants_of_operator(lipschitz)
+        lipschitz = data.constants and sum(data.constants)
+        self._define(data, operator=operator, feasible_set=feasible_set, lipschitz=lipschitz)

@@ -16,21 +16,21 @@ from ..sets._geometry import Geometry
 from ._variational import VariationalInequality
 from .differences import _differences
 from .differences._rounding import value_rounding
-from .interfaces._form import VIForm
 from .interfaces._operator import Operator, as_sparsity
-from .programs import _replies
+from .interfaces._problem_data import VIData
+from .subproblems import _replies
 
 
-def _wrap(functions: Any, name: str, forms: list[Any]) -> list[UserFunction]:
+def _wrap(functions: Any, name: str, all_data: list[Any]) -> list[UserFunction]:
     if functions is None:
         return []
     functions = [functions] if callable(functions) else list(functions)
-    if len(functions) != len(forms):
-        raise ValueError(f"{name} must have one function for each of {len(forms)} players, not {len(functions)}.")
-    return [UserFunction(f, f"{name}[{i}]", *form) for i, (f, form) in enumerate(zip(functions, forms))]
+    if len(functions) != len(all_data):
+        raise ValueError(f"{name} must have one function for each of {len(all_data)} players, not {len(functions)}.")
+    return [UserFunction(f, f"{name}[{i}]", *data) for i, (f, data) in enumerate(zip(functions, all_data))]
 
 
-class NashForm(VIForm):
+class NashData(VIData):
     """The variational inequality of the players' gradients, with their costs where those are known."""
 
     def __init__(
@@ -76,7 +76,7 @@ class NashForm(VIForm):
             self.costs[player], self.blocks[player], self.geometry, x, partial(self.gradient, player)
         )
 
-    def better_reply(self, x: Array, prices: Array | None = None, J: Any = None) -> Array | None:
+    def better_reply(self, x: Array, multipliers: Array | None = None, J: Any = None) -> Array | None:
         for player, (cost, own) in enumerate(zip(self.costs, self.blocks)):
             reply = _replies.better_reply(cost, own, self.geometry, x, partial(self.gradient, player))
             if reply is not None:
@@ -116,7 +116,7 @@ class NashGame(VariationalInequality):
     array([3., 3.])
     """
 
-    _form: NashForm
+    _problem_data: NashData
 
     def __init__(
         self,
@@ -134,16 +134,16 @@ class NashGame(VariationalInequality):
             raise ValueError(f"sizes add up to {sum(counts)}, but the feasible set has dimension {geometry.dim}.")
         if costs is None and gradients is None:
             raise ValueError("A NashGame needs costs or gradients, with one function for each player.")
-        form = NashForm(geometry, counts, costs, gradients, jacobian, jac_sparsity)
-        super().__init__(form, feasible_set)
+        data = NashData(geometry, counts, costs, gradients, jacobian, jac_sparsity)
+        super().__init__(data, feasible_set)
         self._define(
-            form,
+            data,
             sizes=counts,
             feasible_set=feasible_set,
-            costs=[cost.function for cost in form.costs] or None,
-            gradients=[gradient.function for gradient in form.gradients] or None,
+            costs=[cost.function for cost in data.costs] or None,
+            gradients=[gradient.function for gradient in data.gradients] or None,
             jacobian=jacobian,
-            jac_sparsity=form.operator.sparsity,
+            jac_sparsity=data.operator.sparsity,
         )
 
     def split(self, x: ArrayLike) -> list[Array]:
@@ -157,8 +157,8 @@ class NashGame(VariationalInequality):
         -------
         list of ndarray
         """
-        point = self._form.point(x)
-        return [point[own] for own in self._form.blocks]
+        point = self._problem_data.point(x)
+        return [point[own] for own in self._problem_data.blocks]
 
     def regret(self, x: ArrayLike) -> Array:
         """Return what each player would save by a best reply: θᵢ(x) − min of θᵢ(yᵢ, x₋ᵢ) over feasible yᵢ.
@@ -183,7 +183,7 @@ class NashGame(VariationalInequality):
         >>> two_wells.regret([0]).round(6), two_wells.regret([1]).round(6)
         (array([1.]), array([0.]))
         """
-        if not self._form.costs:
+        if not self._problem_data.costs:
             raise ValueError("regret needs the costs: pass costs= to NashGame.")
-        point = self._form.geometry.clip(self._form.point(x))
-        return np.array([self._form.regret(player, point) for player in range(len(self._form.blocks))])
+        point = self._problem_data.geometry.clip(self._problem_data.point(x))
+        return np.array([self._problem_data.regret(player, point) for player in range(len(self._problem_data.blocks))])

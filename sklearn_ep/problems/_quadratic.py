@@ -15,13 +15,13 @@ from ..linalg._spectrum import spectral_norm
 from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ..sets._geometry import Geometry
-from ._affine import AffineForm, AffineVI
+from ._affine import AffineData, AffineVI
 from ._base import Problem
-from .interfaces._form import Constants, Form, constants_of_operator
-from .interfaces._oracle import PROGRAMS, FormOracle, OperatorOracle
-from .programs._compiled import compile_problem
-from .programs._descent import SmoothProgram, minimise
-from .programs._programs import Eigenbasis, error_of, program_of
+from .interfaces._oracle import SUBPROBLEMS, OperatorOracle, ProblemOracle
+from .interfaces._problem_data import Constants, ProblemData, constants_of_operator
+from .subproblems._compiled import compile_problem
+from .subproblems._descent import SmoothSubproblem, minimise
+from .subproblems._quadratic import Eigenbasis, error_of, subproblem_of
 
 _SINGLE_ROUNDING = 1e-6  # how far from semidefinite rounding can leave a matrix that was stored in single precision
 _DOUBLE_ROUNDING = 1e-11  # the same in double precision
@@ -30,13 +30,13 @@ _DOUBLE_ROUNDING = 1e-11  # the same in double precision
 class _QuadraticOracle(OperatorOracle):
     """With F = (P + Q)x + q and d = y − x, f(x, y) = ⟨F(x), d⟩ + dᵀQd."""
 
-    def __init__(self, form: "_QuadraticForm", work: Array) -> None:
-        super().__init__(form.geometry, work, form.vi.operator.evaluate)
-        self._Q = form.curvature
-        self._solver = form.compiled_program()
+    def __init__(self, data: "_QuadraticData", work: Array) -> None:
+        super().__init__(data.geometry, work, data.vi.operator.evaluate)
+        self._Q = data.curvature
+        self._solver = data.compiled_subproblem()
 
     def prox(self, at: Array, center: Array, lam: float) -> Array:
-        self.work[PROGRAMS] += 1
+        self.work[SUBPROBLEMS] += 1
         at = plain(at)
         shifted = center - lam * self.forward(at)
         if self._solver is not None:
@@ -44,22 +44,22 @@ class _QuadraticOracle(OperatorOracle):
             y = solve(compiled, at, shifted, float(lam))
             self.error = error_of(compiled)
         else:
-            program = SmoothProgram(lambda y: y - shifted + 2 * lam * (self._Q @ (y - at)), self.projection)
-            y, self.error = minimise(program, at)
+            subproblem = SmoothSubproblem(lambda y: y - shifted + 2 * lam * (self._Q @ (y - at)), self.projection)
+            y, self.error = minimise(subproblem, at)
         return y
 
     def bifunction(self, x: Array, y: Array) -> float:
         return super().bifunction(x, y) + (y - x) @ (self._Q @ (y - x))
 
 
-class _QuadraticForm(Form):
+class _QuadraticData(ProblemData):
     explicit = True
 
     def __init__(self, P: Matrix, Q: Matrix, q: Array, geometry: Geometry) -> None:
         super().__init__(geometry)
         self.P = P
         self.Q = Q
-        self.vi = AffineForm(as_matrix(P + Q, "P + Q"), q, geometry)
+        self.vi = AffineData(as_matrix(P + Q, "P + Q"), q, geometry)
         self.curvature = as_matrix((Q + Q.T) / 2, "Q")
 
     @cached_property
@@ -75,16 +75,16 @@ class _QuadraticForm(Form):
         normals, offsets = rows.half_spaces
         return Eigenbasis(plain(axes.T), np.maximum(curvatures, 0.0), normals @ axes, offsets)
 
-    def oracle(self, work: Array) -> FormOracle:
+    def oracle(self, work: Array) -> ProblemOracle:
         return _QuadraticOracle(self, work)
 
-    def compiled(self, work: Array, screening: Any = None) -> Any:
-        return compile_problem(self.vi.M, self.vi.q, work, self.compiled_program(), screening)
+    def compiled(self, work: Array, check_subproblem: Any = None) -> Any:
+        return compile_problem(self.vi.M, self.vi.q, work, self.compiled_subproblem(), check_subproblem)
 
-    def compiled_program(self) -> Any:
-        return program_of(self.geometry, self.curvature, self.basis)
+    def compiled_subproblem(self) -> Any:
+        return subproblem_of(self.geometry, self.curvature, self.basis)
 
-    def as_vi(self) -> AffineForm:
+    def as_vi(self) -> AffineData:
         return self.vi
 
     def monotonicity_matrix(self) -> Any:
@@ -115,7 +115,7 @@ class QuadraticEP(Problem):
     array([1., 1.])
     """
 
-    _form: _QuadraticForm
+    _problem_data: _QuadraticData
 
     def __init__(self, P: Any, Q: Any, q: ArrayLike, feasible_set: ConvexSet) -> None:
         super().__init__(feasible_set)
@@ -124,33 +124,33 @@ class QuadraticEP(Problem):
         require_square(second, "Q", self.dim)
         if sp.issparse(first) != sp.issparse(second):
             first, second = dense(first), dense(second)
-        form = _QuadraticForm(first, second, as_vector(q, "q", self.dim), geometry_of(feasible_set))
-        form.labels = affine_labels({"P": P, "Q": Q}, q, form.labels)
+        data = _QuadraticData(first, second, as_vector(q, "q", self.dim), geometry_of(feasible_set))
+        data.labels = affine_labels({"P": P, "Q": Q}, q, data.labels)
         single = getattr(Q, "dtype", None) == np.float32
-        direction = negative_direction(form.curvature, _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING)
+        direction = negative_direction(data.curvature, _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING)
         if direction is not None:
             raise ValueError(
                 "Q must be positive semidefinite, or f is not convex in y; but d @ Q @ d = "
-                f"{direction @ (form.curvature @ direction):.3g} for a unit vector d."
+                f"{direction @ (data.curvature @ direction):.3g} for a unit vector d."
             )
         stored = single_if_exact(second) if single else second
-        self._define(form, P=first, Q=stored, q=form.vi.q, feasible_set=feasible_set)
+        self._define(data, P=first, Q=stored, q=data.vi.q, feasible_set=feasible_set)
 
     @property
     def P(self) -> Any:
         """The matrix P."""
-        return read_only(self._form.P)
+        return read_only(self._problem_data.P)
 
     @property
     def Q(self) -> Any:
         """The matrix Q."""
-        return read_only(self._form.Q)
+        return read_only(self._problem_data.Q)
 
     @property
     def q(self) -> Array:
         """The vector q."""
-        return read_only(self._form.vi.q)
+        return read_only(self._problem_data.vi.q)
 
     def to_vi(self) -> AffineVI:
         """Return the variational inequality of (P + Q)x + q, which has the same solutions."""
-        return AffineVI(self._form.vi.M, self._form.vi.q, self.feasible_set)
+        return AffineVI(self._problem_data.vi.M, self._problem_data.vi.q, self.feasible_set)

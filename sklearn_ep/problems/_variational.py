@@ -10,8 +10,8 @@ from ..linalg._basics import EPS
 from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ._base import Problem
-from .interfaces._form import VIForm, constants_of_operator
 from .interfaces._operator import Operator, as_sparsity
+from .interfaces._problem_data import VIData, constants_of_operator
 
 
 class VariationalInequality(Problem):
@@ -41,11 +41,11 @@ class VariationalInequality(Problem):
     array([4., 0.])
     """
 
-    _form: VIForm
+    _problem_data: VIData
 
     def __init__(
         self,
-        operator: Callable[[Array], ArrayLike] | VIForm,
+        operator: Callable[[Array], ArrayLike] | VIData,
         feasible_set: ConvexSet,
         *,
         jacobian: Callable[[Array], Any] | None = None,
@@ -53,30 +53,32 @@ class VariationalInequality(Problem):
         jac_sparsity: Any = None,
     ) -> None:
         super().__init__(feasible_set)
-        if isinstance(operator, VIForm):  # a subclass has made its own
+        if isinstance(operator, VIData):  # a subclass has made its own
             self._define(operator)
             return
         geometry = geometry_of(feasible_set)
         dim = self.dim
         function = UserFunction(operator, "operator", (dim,), geometry.labels)
         derivative = None if jacobian is None else UserFunction(jacobian, "jacobian", (dim, dim), geometry.labels)
-        form = VIForm(Operator(geometry, function, derivative, None, EPS, as_sparsity(jac_sparsity, dim), (function,)))
-        form.constants = constants_of_operator(lipschitz)
+        data = VIData(Operator(geometry, function, derivative, None, EPS, as_sparsity(jac_sparsity, dim), (function,)))
+        data.constants = constants_of_operator(lipschitz)
         self._define(
-            form,
+            data,
             operator=operator,
             feasible_set=feasible_set,
             jacobian=jacobian,
-            lipschitz=form.constants and sum(form.constants),
-            jac_sparsity=form.operator.sparsity,
+            lipschitz=data.constants and sum(data.constants),
+            jac_sparsity=data.operator.sparsity,
         )
 
     def _details(self) -> dict[str, Any]:
-        return super()._details() | {"precision": self._form.operator.known_precision}
+        return super()._details() | {"precision": self._problem_data.operator.known_precision}
 
     def _restore(self, details: dict[str, Any]) -> None:
         super()._restore(details)
-        self._form.operator = self._form.operator._replace(known_precision=details.get("precision", EPS))
+        self._problem_data.operator = self._problem_data.operator._replace(
+            known_precision=details.get("precision", EPS)
+        )
 
     def operator(self, x: ArrayLike) -> Array:
         """Return F(x).
@@ -89,4 +91,4 @@ class VariationalInequality(Problem):
         -------
         ndarray of shape (dim,)
         """
-        return self._form.operator.evaluate(self._form.point(x))
+        return self._problem_data.operator.evaluate(self._problem_data.point(x))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import ProgramError
+from .._errors import SubproblemError
 from .._inputs import Array
 from ..linalg._basics import EPS
 from ._conic_scaling import Constraints, Scaled
@@ -34,7 +34,7 @@ _OTHER_SIZES = 1.0, 1e4, 1e-4, 1e8, 1e-8  # tried before a program is given up
 _STEEPEST = 1e4  # the largest linear term that Clarabel's own scaling absorbs
 
 
-class InfeasibleError(ProgramError):
+class InfeasibleError(SubproblemError):
     """Clarabel found that a program has no feasible point."""
 
 
@@ -50,9 +50,9 @@ def _answer(x: Array, z: Array) -> Any:
 class _Conic:
     """A program in y, as the cones and the constraints that Clarabel takes. Its objective may change."""
 
-    def __init__(self, program: Any, y: Any) -> None:
-        self.program = program
-        self.data, self.chain, self.inverse = program.get_problem_data("CLARABEL", solver_opts={})
+    def __init__(self, subproblem: Any, y: Any) -> None:
+        self.subproblem = subproblem
+        self.data, self.chain, self.inverse = subproblem.get_problem_data("CLARABEL", solver_opts={})
         A, b = self.data["A"], self.data["b"]
         labelled = self.chain.invert(_answer(np.arange(A.shape[1], dtype=float), np.zeros(b.size)), self.inverse)
         self.columns = np.ravel(labelled.primal_vars[y.id]).astype(int)
@@ -62,7 +62,7 @@ class _Conic:
 
     def objective(self) -> tuple[Any, Array]:
         """Return the P and c of ½zᵀPz + cᵀz at the present values of the parameters."""
-        data = self.program.get_problem_data("CLARABEL", solver_opts={})[0]
+        data = self.subproblem.get_problem_data("CLARABEL", solver_opts={})[0]
         return sp.csc_array(data.get("P", (data["c"].size,) * 2), dtype=float, copy=True), data["c"].copy()
 
     def minimise(self, P: Any, c: Array, expected: float) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ class _Conic:
                         break
                     size = _rounded(actual)
                 return self._corrected(P, c, found)
-            except ProgramError as error:
+            except SubproblemError as error:
                 failure = failure or error
         assert failure is not None
         raise failure
@@ -103,11 +103,11 @@ class _Conic:
             size = max(sizes.min(), _CORRECTION * size)
             around = Constraints(A, self.data["b"] - A @ z, self.data["dims"], self.columns)
             try:
-                step, prices = self._in_units(P, c + P @ z, size, around.scaled(size))
-            except ProgramError:  # rounding in the large entries may leave no feasible step
+                step, multipliers = self._in_units(P, c + P @ z, size, around.scaled(size))
+            except SubproblemError:  # rounding in the large entries may leave no feasible step
                 break
             z = z + step
-            found = z, prices
+            found = z, multipliers
         return found
 
     def _in_units(self, P: Any, c: Array, size: float, scaled: Scaled) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ class _Conic:
             try:
                 answer = self._run(self.data | {"P": matrix, "c": c * variables / unit, "A": A, "b": b})
                 return np.array(answer.x) * variables, rows.T @ np.array(answer.z) * unit
-            except ProgramError:
+            except SubproblemError:
                 if slope <= _STEEPEST * unit:
                     raise
                 unit = slope
@@ -132,23 +132,25 @@ class _Conic:
             options = {"max_step_fraction": step, "tol_feas": max(gap, _FEASIBLE), "reduced_tol_feas": _ALMOST_FEASIBLE}
             for name in "tol_gap_abs", "tol_gap_rel":
                 options[name], options[f"reduced_{name}"] = gap, max(_ALMOST_GAP, 10 * gap)
-            answer = self.chain.solve_via_data(self.program, data, warm_start=False, verbose=False, solver_opts=options)
+            answer = self.chain.solve_via_data(
+                self.subproblem, data, warm_start=False, verbose=False, solver_opts=options
+            )
             status = str(answer.status)
             if status in ("Solved", "AlmostSolved"):
                 return answer
-        raise (InfeasibleError if status.endswith("PrimalInfeasible") else ProgramError)(
+        raise (InfeasibleError if status.endswith("PrimalInfeasible") else SubproblemError)(
             f"Clarabel could not solve a program over the feasible set: its status is {status}."
         )
 
 
-def solve(program: Any, y: Any, near: Array) -> None:
+def solve(subproblem: Any, y: Any, near: Array) -> None:
     """Solve in place a program whose y is about as large as ``near``, or raise. The caller holds ``LOCK``."""
-    conic = _Conic(program, y)
+    conic = _Conic(subproblem, y)
     solution = conic.minimise(*conic.objective(), np.abs(near).max())
-    program.unpack(conic.chain.invert(_answer(*solution), conic.inverse))
+    subproblem.unpack(conic.chain.invert(_answer(*solution), conic.inverse))
 
 
-class ProximalProgram:
+class ProximalSubproblem:
     """argmin of weight * penalty + ½‖y − center‖² under constraints.
 
     cvxpy canonicalises it once. The center and the weight enter the objective alone, and linearly, so
@@ -161,8 +163,8 @@ class ProximalProgram:
         weight = cp.Parameter(nonneg=True, value=0.0)
         objective = cp.sum_squares(y) / 2 + (0 if penalty is None else weight * penalty)
         self.y = y
-        self.program = cp.Problem(cp.Minimize(objective), constraints)
-        self._conic = _Conic(self.program, y)
+        self.subproblem = cp.Problem(cp.Minimize(objective), constraints)
+        self._conic = _Conic(self.subproblem, y)
         self._P, self._c = self._conic.objective()
         weight.value = 1.0
         P, c = self._conic.objective()

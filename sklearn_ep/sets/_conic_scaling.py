@@ -68,19 +68,19 @@ class Constraints:
 
     def _row_units(self, terms: Array) -> Array:
         """Spread the sizes of the rows' terms over their groups."""
-        units = _largest(self.group, terms * self.in_group, self.group.size + 1)[self.group]
-        units[self.products] **= 2
-        units[self.products] /= self.b[self.factors]
-        units[self.factors] = self.b[self.factors]
+        scaling = _largest(self.group, terms * self.in_group, self.group.size + 1)[self.group]
+        scaling[self.products] **= 2
+        scaling[self.products] /= self.b[self.factors]
+        scaling[self.factors] = self.b[self.factors]
         u = self.exponents
         v = self.exponents + 1
         w = self.exponents + 2
-        units[v] = np.where(units[v] > 0, units[v], units[w])
-        units[w] = np.where(units[w] > 0, units[w], units[v])
-        units[u] = units[v]
-        return units
+        scaling[v] = np.where(scaling[v] > 0, scaling[v], scaling[w])
+        scaling[w] = np.where(scaling[w] > 0, scaling[w], scaling[v])
+        scaling[u] = scaling[v]
+        return scaling
 
-    def units(self, size: float) -> tuple[Array, Array]:
+    def scaling(self, size: float) -> tuple[Array, Array]:
         """Return the units of the rows and of the variables, if the user's variables have this size."""
         row = self.A.row
         column = self.A.col
@@ -105,7 +105,7 @@ class Constraints:
 
     def size_range(self) -> tuple[float, float]:
         """Return the least size that any row gives the user's variables, and the largest that a row asks for."""
-        _, variables = self.units(1.0)
+        _, variables = self.scaling(1.0)
         terms = _largest(self.A.row, np.abs(self.A.data) * variables[self.A.col], self.b.size)
         counted = (terms > 0) & self.in_group
         given, needed = (np.abs(b[counted]) / terms[counted] for b in (self.b, self.needed))
@@ -113,7 +113,7 @@ class Constraints:
 
     def scaled(self, size: float) -> Scaled:
         """Return the scaled A and b, the matrix that was applied to their rows, and the variables' units."""
-        rows, variables = self.units(size)
+        rows, variables = self.scaling(size)
         u = self.exponents
         each = np.arange(rows.size)
         entries = np.r_[1 / rows, np.log(rows[u + 1] / rows[u + 2]) / rows[u]], (np.r_[each, u], np.r_[each, u + 1])

@@ -36,7 +36,7 @@ class _CvxpyGeometry(Geometry):
             x = cp.Variable(dim)
             constraints = self.constraints(x)
             self._read_bounds(x, constraints)
-            self._program = _conic.ProximalProgram(x, constraints)
+            self._subproblem = _conic.ProximalSubproblem(x, constraints)
         try:
             self.projector()(np.zeros(dim))
         except _conic.InfeasibleError:
@@ -98,11 +98,11 @@ class _CvxpyGeometry(Geometry):
     def _violation(self, x: Array) -> float:
         """Return the largest violation of a constraint, or infinity where the values cannot tell."""
         with _conic.LOCK, np.errstate(all="ignore"):
-            built = self._program
-            if len(built.program.variables()) > 1:
+            built = self._subproblem
+            if len(built.subproblem.variables()) > 1:
                 return np.inf
             built.y.value = x
-            worst = np.max([np.max(c.violation()) for c in built.program.constraints], initial=0.0)
+            worst = np.max([np.max(c.violation()) for c in built.subproblem.constraints], initial=0.0)
         return np.inf if np.isnan(worst) else float(worst)
 
     def distance(self, x: Array) -> float:
@@ -110,7 +110,7 @@ class _CvxpyGeometry(Geometry):
         return min(self._violation(x), norm(x - self.projector()(x)))
 
     def projector(self) -> Callable[[Array], Array]:
-        return lambda x: self.clip(self._program(x))
+        return lambda x: self.clip(self._subproblem(x))
 
 
 class CvxpySet(ConvexSet):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from .._errors import ProgramError
+from .._errors import SubproblemError
 from .._inputs import Array
 from .._jit import kernel
 from ..linalg._basics import EPS, add_diagonal, dense, norm
@@ -35,7 +35,7 @@ _CLARABEL_TOLERANCE = 1e-12  # tight enough to show the active set
 class _Trial(NamedTuple):
     """Prices, the point less their pull, its clipped x, A @ x − b, and the size of the terms in that."""
 
-    prices: Array
+    multipliers: Array
     shifted: Array
     x: Array
     excess: Array
@@ -49,7 +49,7 @@ def _respond(
     indptr: Array,
     bounds: Array,
     point: Array,
-    prices: Array,
+    multipliers: Array,
     by_variable: Array,
     sums: Array,
 ) -> None:
@@ -58,7 +58,7 @@ def _respond(
         shifted = point[j]
         terms = abs(point[j])
         for place in range(indptr[j], indptr[j + 1]):
-            pull = data[place] * prices[indices[place]]
+            pull = data[place] * multipliers[indices[place]]
             shifted = shifted - pull
             terms = terms + abs(pull)
         x = min(max(shifted, bounds[0, j]), bounds[1, j])
@@ -105,37 +105,37 @@ class LargeProjection:
             rough, self.multipliers = self._by_clarabel(point)
         except TooCostly as refusal:
             if not self._factorises or (exact := self._newton(point, _STEPS_ALONE)) is None:
-                raise ProgramError(
+                raise SubproblemError(
                     f"The projection onto the polyhedron failed, and {refusal}. It may be empty."
                 ) from None
             return exact
         if rough is None:  # redundant rows can stall Clarabel, but its prices are still a good start
             if (exact := self._newton(point, _STEPS_ALONE)) is None:
-                raise ProgramError("Neither Clarabel nor Newton's method could project onto the polyhedron.")
+                raise SubproblemError("Neither Clarabel nor Newton's method could project onto the polyhedron.")
             return exact
         exact = self._newton(point, _STEPS_AFTER) if np.isfinite(rough).all() else None
         return rough if exact is None else exact
 
-    def _trial(self, point: Array, prices: Array) -> _Trial:
+    def _trial(self, point: Array, multipliers: Array) -> _Trial:
         rows = self.rows
         by_variable = np.empty((2, point.size))
-        sums = np.zeros((3, prices.size))
+        sums = np.zeros((3, multipliers.size))
         sums[0] = -rows.b
-        _respond(*rows.columns, rows.bounds, point, prices, by_variable, sums)
-        return _Trial(prices, by_variable[0], by_variable[1], sums[0], sums[2].max())
+        _respond(*rows.columns, rows.bounds, point, multipliers, by_variable, sums)
+        return _Trial(multipliers, by_variable[0], by_variable[1], sums[0], sums[2].max())
 
     def _newton(self, point: Array, steps: int) -> Array | None:
         """Climb the dual from the last multipliers, and return x if the rows come to hold to rounding."""
         equal = self.rows.equal
         trial = self._trial(point, self.multipliers)
         for _ in range(steps):
-            error = np.abs(np.where(equal, trial.excess, np.maximum(trial.excess, -trial.prices))).max()
+            error = np.abs(np.where(equal, trial.excess, np.maximum(trial.excess, -trial.multipliers))).max()
             if error <= 8 * EPS * trial.size:
-                self.multipliers = trial.prices
+                self.multipliers = trial.multipliers
                 return trial.x
             check_time()
-            active = equal | (trial.prices + trial.excess > 0)
-            direction = -trial.prices
+            active = equal | (trial.multipliers + trial.excess > 0)
+            direction = -trial.multipliers
             if active.any():
                 damping = np.clip(1e-3 * np.sqrt(error / max(trial.size, error)), _LEAST_DAMPING, _MOST_DAMPING)
                 direction[active] = self._solve_normal(active, trial.x == trial.shifted, trial.excess[active], damping)
@@ -149,8 +149,8 @@ class LargeProjection:
         step = 1.0
         floor = np.where(self.rows.equal, -np.inf, 0.0)
         for _ in range(_MOST_SHORTENINGS):
-            new = self._trial(point, np.maximum(trial.prices + step * direction, floor))
-            gain = trial.excess @ (new.prices - trial.prices)
+            new = self._trial(point, np.maximum(trial.multipliers + step * direction, floor))
+            gain = trial.excess @ (new.multipliers - trial.multipliers)
             loss = (new.x - trial.x) @ (new.shifted - (new.x + trial.x) / 2)
             if loss < (1 - _SUFFICIENT) * gain:
                 return new
@@ -191,8 +191,12 @@ class LargeProjection:
         SparseLU(sp.block_array([[identity, A.T], [A, None]], format="csr"))  # it refuses what Clarabel cannot afford
         forced = np.concatenate([point, rows.b[rows.equal | (rows.b < 0)], np.clip(0.0, rows.lower, rows.upper)])
         unit = np.abs(forced).max() or 1.0
-        program = Program(identity, -point / unit, A, rows.b / unit, rows.equal, rows.lower / unit, rows.upper / unit)
-        status, x, prices = by_clarabel(program, _CLARABEL_TOLERANCE)
+        subproblem = Program(
+            identity, -point / unit, A, rows.b / unit, rows.equal, rows.lower / unit, rows.upper / unit
+        )
+        status, x, multipliers = by_clarabel(subproblem, _CLARABEL_TOLERANCE)
         if status == "infeasible":
-            return np.full(point.size, np.nan), np.zeros(prices.size)
-        return np.clip(unit * x, rows.lower, rows.upper) if status == "solved" else None, unit * np.nan_to_num(prices)
+            return np.full(point.size, np.nan), np.zeros(multipliers.size)
+        return np.clip(unit * x, rows.lower, rows.upper) if status == "solved" else None, unit * np.nan_to_num(
+            multipliers
+        )

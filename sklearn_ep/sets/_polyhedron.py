@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import EmptySetError, ProgramError
+from .._errors import EmptySetError, SubproblemError
 from .._inputs import Array, Matrix, agree, as_bound, as_matrix, as_vector, axis_labels, vector_labels
 from .._jit import plain
 from ..linalg._active_set import load_rows, nearest_point, new_active_set, row_multipliers, snap
@@ -86,7 +86,7 @@ class _PolyhedronGeometry(Geometry):
             if np.isnan(result).any():
                 if not self._description.small and _is_empty(self._description):
                     raise EmptySetError("The set is empty: no point meets all its constraints.")
-                raise ProgramError("The projection onto the polyhedron failed: it is almost empty.")
+                raise SubproblemError("The projection onto the polyhedron failed: it is almost empty.")
             return result
 
         return project
@@ -117,8 +117,8 @@ def _is_empty(rows: Rows) -> bool:
     if rows.hold_at(corner):
         return False
     if rows.small and corner.size + rows.b.size > SMALL_DIM:  # HiGHS then finds a point sooner
-        program = Program(None, 0 * corner, sp.csr_array(rows.A), rows.b, rows.equal, rows.lower, rows.upper)
-        if by_highs(program).status == "solved":
+        subproblem = Program(None, 0 * corner, sp.csr_array(rows.A), rows.b, rows.equal, rows.lower, rows.upper)
+        if by_highs(subproblem).status == "solved":
             return False
     if rows.small and not np.isnan(_SmallProjection(rows)(corner)).any():
         return False
@@ -126,9 +126,9 @@ def _is_empty(rows: Rows) -> bool:
     entries, places, variables = sampled_entries(rows.A)
     terms.add_ratios(entries, variables, corner.size + places)
     rows.add_constants_to(terms, corner.size)
-    units = power_of_two(terms.sizes()[: corner.size])
+    scaling = power_of_two(terms.sizes()[: corner.size])
     method = _SmallProjection if rows.small else LargeProjection
-    return bool(np.isnan(method(rows.in_units(units))(corner / units)).any())
+    return bool(np.isnan(method(rows.in_units(scaling))(corner / scaling)).any())
 
 
 class Polyhedron(ConvexSet):

@@ -110,7 +110,7 @@ class Rows:
         return np.array([self.lower, self.upper])
 
     @cached_property
-    def priced_bounds(self) -> Array:
+    def kkt_bounds(self) -> Array:
         """The same for the variables and then the prices of the rows."""
         if not self.b.size:
             return self.bounds
@@ -130,9 +130,9 @@ class Rows:
         unequal, equal = self._kinds
         if multipliers is None or (multipliers.ub.size, multipliers.eq.size) != (unequal.size, equal.size):
             return None
-        prices = np.empty(self.b.size)
-        prices[unequal], prices[equal] = multipliers.ub, multipliers.eq
-        return prices * self.lengths
+        joined = np.empty(self.b.size)
+        joined[unequal], joined[equal] = multipliers.ub, multipliers.eq
+        return joined * self.lengths
 
     def add_constants_to(self, terms: LogTerms, first_row: int) -> None:
         """Add b and the bounds to a scaling, which has the sizes of x first, and those of rows from ``first_row``."""
@@ -146,10 +146,10 @@ class Rows:
             np.concatenate([roles, np.repeat([Role.FORCING, Role.BOUND], variables.size)]),
         )
 
-    def in_units(self, units: Array) -> "Rows":
+    def in_units(self, scaling: Array) -> "Rows":
         """Describe the set of x/units."""
-        A = scale_rows(self.A.T, units).T
-        return Rows.normalised(A, self.b, self.equal, self.lower / units, self.upper / units)
+        A = scale_rows(self.A.T, scaling).T
+        return Rows.normalised(A, self.b, self.equal, self.lower / scaling, self.upper / scaling)
 
     @cached_property
     def transposed(self) -> Matrix:

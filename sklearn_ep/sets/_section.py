@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import ProgramError, UnsupportedProblemError
+from .._errors import SubproblemError, UnsupportedProblemError
 from .._inputs import Array
 from ..linalg._basics import dense, norm
 from . import _conic
@@ -22,11 +22,11 @@ _MOVED = 1e-3  # a projection that moves a point by this share has met the bound
 
 
 def section_projector(geometry: Geometry, x: Array, own: Array) -> Projection:
-    """Return the projection onto the values of ``x[own]`` that keep x in the set. It may raise ``ProgramError``."""
+    """Return the projection onto the values of ``x[own]`` that keep x in the set. It may raise ``SubproblemError``."""
     if (rows := geometry.rows()) is not None:
         return _of_rows(rows, x, own)
     try:
-        project = _by_dykstra(geometry, x, own) if geometry.closed_form else _by_program(geometry, x, own)
+        project = _by_dykstra(geometry, x, own) if geometry.closed_form else _by_subproblem(geometry, x, own)
     except UnsupportedProblemError:  # it is known only by its projection
         project = _by_dykstra(geometry, x, own)
     return _of_interval(project, x[own]) if own.size == 1 else project
@@ -69,7 +69,7 @@ def _of_interval(project: Projection, choice: Array) -> Projection:
     return remembering
 
 
-def _by_program(geometry: Geometry, x: Array, own: Array) -> Projection:
+def _by_subproblem(geometry: Geometry, x: Array, own: Array) -> Projection:
     import cvxpy as cp
 
     others = x.copy()
@@ -77,7 +77,7 @@ def _by_program(geometry: Geometry, x: Array, own: Array) -> Projection:
     place = sp.csr_array((np.ones(own.size), (own, np.arange(own.size))), shape=(x.size, own.size))
     with _conic.LOCK:
         y = cp.Variable(own.size)
-        return _conic.ProximalProgram(y, geometry.constraints(place @ y + others))
+        return _conic.ProximalSubproblem(y, geometry.constraints(place @ y + others))
 
 
 def _by_dykstra(geometry: Geometry, x: Array, own: Array) -> Projection:
@@ -89,11 +89,11 @@ def _by_dykstra(geometry: Geometry, x: Array, own: Array) -> Projection:
         point[own] = target
         for _ in range(_DYKSTRA_STEPS):
             inside = project(point)
-            miss = x - inside
-            miss[own] = 0.0
-            if norm(miss) <= allowed:
+            mismatch = x - inside
+            mismatch[own] = 0.0
+            if norm(mismatch) <= allowed:
                 return inside[own]
-            point = point + miss
-        raise ProgramError("No point of the set was found with the other variables fixed.")
+            point = point + mismatch
+        raise SubproblemError("No point of the set was found with the other variables fixed.")
 
     return by_dykstra

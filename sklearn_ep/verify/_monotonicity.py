@@ -10,7 +10,7 @@ from .._errors import NonFiniteError
 from .._inputs import Array
 from ..linalg._budget import TooCostly
 from ..linalg._definiteness import negative_direction
-from ..problems.interfaces._form import Form
+from ..problems.interfaces._problem_data import ProblemData
 from ._report import FAILED, PROVED, SAMPLED, Finding
 from ._sampling import Sample, falling_direction, pinned_rows
 
@@ -31,9 +31,9 @@ def _rising_pairs(sample: Sample, pairs: Iterable[tuple[Array, Array]]) -> Itera
     """Yield x, y, f(x, y) and f(y, x) wherever their sum is above zero."""
     for x, y in pairs:
         with suppress(NonFiniteError):
-            out = sample.form.whole_value(x, y)
-            back = sample.form.whole_value(y, x)
-            if out + back > max(_CANCELLED, sample.form.precision) * (abs(out) + abs(back)) and sample.apart(x, y):
+            out = sample.data.whole_value(x, y)
+            back = sample.data.whole_value(y, x)
+            if out + back > max(_CANCELLED, sample.data.precision) * (abs(out) + abs(back)) and sample.apart(x, y):
                 yield x, y, out, back
 
 
@@ -42,31 +42,31 @@ def _beyond_rounding(sample: Sample, x: Array, y: Array, rise: float) -> bool:
 
     That measures the rounding of just the equations in which the two points differ, so a large one hides no other.
     """
-    form = sample.form
+    data = sample.data
     rng = np.random.default_rng(0)
     sizes = np.maximum(sample.sizes(x), np.abs(y))
     for _ in range(_MEASURES):
         together, apart = sizes * rng.standard_normal((2, x.size))
         nearer = y + _SHORTER * rng.random() * (x - y)
         # Each point is off the set by the error of its projection, and f need not be monotone there.
-        a = form.geometry.clip(x + _SHIFT * together)
-        b = form.geometry.clip(nearer + _SHIFT * together + form.geometry.accuracy * sizes.max() * np.sign(apart))
+        a = data.geometry.clip(x + _SHIFT * together)
+        b = data.geometry.clip(nearer + _SHIFT * together + data.geometry.accuracy * sizes.max() * np.sign(apart))
         with suppress(NonFiniteError):
-            if _ABOVE_NOISE * abs(form.whole_value(a, b) + form.whole_value(b, a) - rise) >= rise:
+            if _ABOVE_NOISE * abs(data.whole_value(a, b) + data.whole_value(b, a) - rise) >= rise:
                 return False
     return True
 
 
-def _falling_direction(form: Form) -> tuple[bool, Array | None]:
+def _falling_direction(data: ProblemData) -> tuple[bool, Array | None]:
     """Tell whether a matrix M gives f(x, y) + f(y, x) = −dᵀMd, and find a d in C − C that makes it positive."""
-    M = form.monotonicity_matrix()
+    M = data.monotonicity_matrix()
     if M is None:
         return False, None
     try:
         direction = negative_direction(M)
     except TooCostly:
         return False, None
-    if direction is None or form.dim > _DENSE_DIM or not (pinned := pinned_rows(form.geometry)).any():
+    if direction is None or data.dim > _DENSE_DIM or not (pinned := pinned_rows(data.geometry)).any():
         return True, direction
     return True, falling_direction(M, pinned)
 
@@ -78,15 +78,15 @@ def _pairs(sample: Sample, direction: Array | None) -> Iterable[tuple[Array, Arr
     return chain(*(sample.along(sample.project(x), direction) for x in bases), sample.pairs())
 
 
-def is_semidefinite(form: Form) -> bool:
+def is_semidefinite(data: ProblemData) -> bool:
     """Tell whether the problem's matrix proves it monotone. That takes no sample."""
-    exact, direction = _falling_direction(form)
+    exact, direction = _falling_direction(data)
     return exact and direction is None
 
 
-def has_one_solution(form: Form) -> bool:
+def has_one_solution(data: ProblemData) -> bool:
     """Tell whether F has a matrix that is positive definite, so that there is no second solution."""
-    vi = form.as_vi()
+    vi = data.as_vi()
     if vi is None or vi.operator.affine is None:
         return False
     M = vi.operator.affine[0]
@@ -98,7 +98,7 @@ def has_one_solution(form: Form) -> bool:
 
 def monotonicity(sample: Sample) -> Finding:
     """Test f(x, y) + f(y, x) ≤ 0."""
-    exact, direction = _falling_direction(sample.form)
+    exact, direction = _falling_direction(sample.data)
     if exact and direction is None:
         return Finding(PROVED, "its matrix is positive semidefinite along the set")
     for x, y, out, back in _rising_pairs(sample, _pairs(sample, direction)):
@@ -111,7 +111,7 @@ def monotonicity(sample: Sample) -> Finding:
 
 def pseudomonotonicity(sample: Sample) -> Finding:
     """Test that f(x, y) ≥ 0 implies f(y, x) ≤ 0."""
-    exact, direction = _falling_direction(sample.form)
+    exact, direction = _falling_direction(sample.data)
     if exact and direction is None:
         return Finding(PROVED, "it is monotone")
     for x, y, _, _ in _rising_pairs(sample, _pairs(sample, direction)):

@@ -12,9 +12,9 @@ from .._errors import NonFiniteError
 from .._inputs import Array, Matrix
 from ..linalg._basics import dense
 from ..linalg._definiteness import negative_direction
-from ..problems.interfaces._form import Form
 from ..problems.interfaces._operator import Operator
-from ..problems.interfaces._oracle import FormOracle, new_work
+from ..problems.interfaces._oracle import ProblemOracle, new_work
+from ..problems.interfaces._problem_data import ProblemData
 from ..sets._geometry import Geometry
 
 _RADII = 0.01, 0.3, 1, 3, 10  # of the scattered points, as multiples of each variable's size
@@ -39,18 +39,18 @@ def pinned_rows(geometry: Geometry) -> Array:
 
 def falling_direction(matrix: Matrix, pinned: Array, rtol: float = _ROUNDING) -> Array | None:
     """Return a d with pinned @ d = 0 and d @ matrix @ d < 0, beyond rounding in that direction's own units."""
-    units = np.ones(matrix.shape[0])
+    scaling = np.ones(matrix.shape[0])
     matrix = dense(matrix)
     sizes = np.abs(matrix + matrix.T) / 2 + _SKEW_SHARE * np.abs(matrix - matrix.T)
     for _ in range(_BALANCING_SWEEPS):
-        largest = units * (sizes * units).max(axis=1)
-        units /= np.sqrt(np.where(largest > 0, largest, 1.0))
+        largest = scaling * (sizes * scaling).max(axis=1)
+        scaling /= np.sqrt(np.where(largest > 0, largest, 1.0))
     # A basis that is orthogonal in the user's units would mix the large equations into every direction.
-    rows = pinned[pinned.any(axis=1)] * units
-    basis = scipy.linalg.null_space(rows / np.abs(rows).max(axis=1)[:, None]) if len(rows) else np.eye(units.size)
+    rows = pinned[pinned.any(axis=1)] * scaling
+    basis = scipy.linalg.null_space(rows / np.abs(rows).max(axis=1)[:, None]) if len(rows) else np.eye(scaling.size)
     if not basis.size:
         return None
-    basis *= units[:, None]
+    basis *= scaling[:, None]
     direction = negative_direction(basis.T @ ((matrix + matrix.T) / 2) @ basis, rtol, unit=1.0)
     return None if direction is None else basis @ direction
 
@@ -58,30 +58,30 @@ def falling_direction(matrix: Matrix, pinned: Array, rtol: float = _ROUNDING) ->
 class Sample:
     """Points of C around some centers, at distances from a hundredth to ten times their size."""
 
-    def __init__(self, form: Form, centers: list[Array], count: int, random_state: Any = 0) -> None:
-        self.form = form
+    def __init__(self, data: ProblemData, centers: list[Array], count: int, random_state: Any = 0) -> None:
+        self.data = data
         self.count = count
         self.rng = np.random.default_rng(random_state)
-        self.project = form.geometry.projector()
+        self.project = data.geometry.projector()
         self.centers = [self.project(center) for center in centers]
-        width = form.geometry.upper - form.geometry.lower
+        width = data.geometry.upper - data.geometry.lower
         self.radius = np.where(np.isfinite(width), width / 2, max(1.0, np.abs(self.centers).max()))
         # Projections may be dear, so there are few of them, and the other points are mixtures.
         scattered = [
-            self.centers[i % len(centers)] + radius * self.radius * self.rng.standard_normal(form.dim)
+            self.centers[i % len(centers)] + radius * self.radius * self.rng.standard_normal(data.dim)
             for i, radius in enumerate(np.repeat(_RADII, 4))
         ]
         self.corners = np.array(self.centers + list(map(self.project, scattered)))
 
     def point(self) -> Array:
         weights = self.rng.dirichlet(np.full(len(self.corners), self.rng.choice([0.03, 0.3])))
-        return self.form.geometry.clip(weights @ self.corners)
+        return self.data.geometry.clip(weights @ self.corners)
 
     def between(self, x: Array, y: Array, share: float) -> Array:
-        return self.form.geometry.clip(x + share * (y - x))
+        return self.data.geometry.clip(x + share * (y - x))
 
-    def oracle(self) -> FormOracle:
-        return self.form.oracle(new_work())
+    def oracle(self) -> ProblemOracle:
+        return self.data.oracle(new_work())
 
     def along(self, x: Array, direction: Array) -> Iterator[tuple[Array, Array]]:
         """Yield pairs that lie along a direction from x, as far as C allows."""
@@ -98,16 +98,16 @@ class Sample:
 
     def _directions(self, x: Array) -> Iterator[Array | None]:
         """Yield the directions from x in which f is steepest or least monotone, which random ones miss."""
-        form = self.form
-        vi = self.form.as_vi()
-        if vi is None and not form.has_operator:
-            yield from (1.0 * (np.arange(form.dim) == i) for i in self.rng.permutation(form.dim)[:_AXES])
+        data = self.data
+        vi = self.data.as_vi()
+        if vi is None and not data.has_operator:
+            yield from (1.0 * (np.arange(data.dim) == i) for i in self.rng.permutation(data.dim)[:_AXES])
             return
-        operator = Operator(form.geometry, self.oracle().forward) if vi is None else vi.operator
+        operator = Operator(data.geometry, self.oracle().forward) if vi is None else vi.operator
         value = operator.evaluate(x)
-        if form.dim <= _JACOBIAN_DIM:
+        if data.dim <= _JACOBIAN_DIM:
             J = dense(operator.jacobian(x, value, new_work()))
-            yield from (falling_direction(J, pinned_rows(form.geometry), _DIFFERENCED), np.linalg.svd(J)[2][0])
+            yield from (falling_direction(J, pinned_rows(data.geometry), _DIFFERENCED), np.linalg.svd(J)[2][0])
         else:  # the variables whose own equations fell as they rose, however small those equations are
             y = self.between(x, self.point(), 0.1)
             yield (y - x) * ((operator.evaluate(y) - value) * (y - x) < 0)

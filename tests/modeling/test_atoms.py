@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import sklearn_ep as ep
 from sklearn_ep.linalg._basics import dense
-from sklearn_ep.problems._base import form_of
+from sklearn_ep.problems._base import data_of
 from sklearn_ep.problems.interfaces._oracle import new_work
 
 rng = np.random.default_rng(0)
@@ -97,7 +97,7 @@ def by_cvxpy(expression, X):
 
 def assert_as_condition(expression, X, x):
     out = cp.Variable(expression.shape)
-    operator = form_of(ep.Model(conditions=[(X, X), (out, expression)])).operator
+    operator = data_of(ep.Model(conditions=[(X, X), (out, expression)])).operator
     point = np.r_[x, np.zeros(out.size)]
     assert_allclose(operator.evaluate(point)[9:], by_cvxpy(expression, X)(x), rtol=1e-11, atol=1e-12)
     jacobian = dense(operator.jacobian(point, None, new_work()))
@@ -106,7 +106,7 @@ def assert_as_condition(expression, X, x):
 
 def assert_as_objective(expression, X, x):
     cost = cp.sum(cp.multiply(np.random.default_rng(0).normal(size=expression.shape), expression))
-    operator = form_of(ep.Model([ep.Agent([X], cp.Minimize(cost))])).operator
+    operator = data_of(ep.Model([ep.Agent([X], cp.Minimize(cost))])).operator
     assert_allclose(operator.evaluate(x), differences(by_cvxpy(cost, X), x)[0], rtol=1e-5, atol=1e-6)
     hessian = dense(operator.jacobian(x, None, new_work()))
     assert_allclose(hessian, differences(operator.evaluate, x), rtol=1e-5, atol=1e-6)

@@ -17,7 +17,7 @@ class Conditions(ABC):
 
     lower: Array
     upper: Array
-    is_price: Array  # of a constraint
+    is_multiplier: Array  # of a constraint
     precision = EPS  # the relative accuracy of G
     cutoff = EXACT  # the relative accuracy of its Jacobian
 
@@ -52,7 +52,7 @@ class KKTConditions(Conditions):
         self.kkt = system
         self.lower = system.lower
         self.upper = system.upper
-        self.is_price = system.is_multiplier
+        self.is_multiplier = system.is_multiplier
         self.precision = system.operator.precision
 
     def value(self, z: Array) -> Array:
@@ -94,6 +94,6 @@ class Family(ABC):
         """Return the derivatives of the outputs in z and in θ."""
 
     @property
-    def units(self) -> Array:
+    def scaling(self) -> Array:
         """The size of each parameter."""
         return np.where(self.theta != 0, np.abs(self.theta), 1.0)

@@ -110,16 +110,16 @@ class LinearConstraints:
         names = " and ".join(dict.fromkeys(map(self._words, rows[blamed])))
         return f"No choice meets all the linear constraints: within the bounds, see {names}."
 
-    def prices(self, x: Array, force: Array, ub: Array, eq: Array) -> Array:
+    def multipliers(self, x: Array, Fx: Array, ub: Array, eq: Array) -> Array:
         """Return the price of every row, given the operator's value and the multipliers of the set."""
-        prices = np.zeros(self.b.size)
+        multipliers = np.zeros(self.b.size)
         equal = self.equal[self.general]
-        prices[self.general[~equal]], prices[self.general[equal]] = ub, eq
-        force = force + self.A.T @ prices
-        for rows, push, room in zip(self._setters, (force, -force), (x - self.lower, self.upper - x)):
+        multipliers[self.general[~equal]], multipliers[self.general[equal]] = ub, eq
+        Fx = Fx + self.A.T @ multipliers
+        for rows, push, room in zip(self._setters, (Fx, -Fx), (x - self.lower, self.upper - x)):
             held = np.flatnonzero((rows >= 0) & (push > np.maximum(room, 0.0)))
-            prices[rows[held]] = -force[held] / self.A.data[self.A.indptr[rows[held]]]
-        return prices
+            multipliers[rows[held]] = -Fx[held] / self.A.data[self.A.indptr[rows[held]]]
+        return multipliers
 
 
 def polyhedron(A: Matrix, b: Array, equal: Array, lower: Array, upper: Array) -> Polyhedron:

@@ -14,11 +14,11 @@ from ...kkt._system import KKT
 from ...linalg._basics import dense
 from ...problems.interfaces._operator import Operator
 from ...problems.interfaces._oracle import new_work
-from ...problems.interfaces._units import Units, constraint_terms, kkt_size, linear_units, units_from
+from ...problems.interfaces._scaling import Scaling, constraint_terms, kkt_size, linear_scaling, units_from
 from ...sets._base import geometry_of
 from ...sets._box import BoxGeometry
 from ...sets._geometry import Smooth
-from ...sets._prices import prices_of_rows
+from ...sets._multipliers import multipliers_of_rows
 from ...sets._rows import Rows
 from ..graph._dimensions import Dimensions
 from ..graph._function import BoundFunction
@@ -63,7 +63,7 @@ class Instance:
         self._last_copy: list[Instance] = []
         if like is not None:
             like._last_copy = [copy.copy(self)]  # noqa: SLF001
-        self._priced: tuple[Array, Array] | None = None
+        self._with_multipliers: tuple[Array, Array] | None = None
 
     def value(self, x: Array, operator: BoundFunction | None = None) -> Array:
         """Return F(x), perhaps at other parameters, or raise where it is not finite."""
@@ -90,7 +90,7 @@ class Instance:
         rows = self.linear.stated if is_same else as_rows(system, *stated_rows(system, parameters))
         box = BoxGeometry(system.lower, system.upper)
         operator = Operator(box, partial(self.value, operator=function), partial(self.jacobian, operator=function))
-        operator = operator._replace(affine=self.affine if is_same else None, multipliers=system.price_slots)
+        operator = operator._replace(affine=self.affine if is_same else None, multipliers=system.multiplier_slots)
         return KKT(operator, new_work(), Smooth(rows))
 
     def lengths(self, x: Array) -> Array:
@@ -102,11 +102,11 @@ class Instance:
         return sizes
 
     @cached_property
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         """The sizes of the unknowns and the equations at which all terms that are added are alike."""
         smooth = Smooth(self.rows)
         if self.affine:
-            return linear_units(*self.affine, smooth)
+            return linear_scaling(*self.affine, smooth)
         size = kkt_size(smooth)
         with np.errstate(all="ignore"):
             dimensions = Dimensions(self.operator, self.system.dim, first_sum=2 * size)
@@ -116,7 +116,7 @@ class Instance:
 
     def sizes(self, x: Array) -> Array:
         """Return what counts as a move of 100% in each unknown. The units of the first parameters will do for that."""
-        return np.maximum(np.abs(x), (self._first or self).units.variables[: x.size])
+        return np.maximum(np.abs(x), (self._first or self).scaling.variables[: x.size])
 
     @cached_property
     def start(self) -> Array:
@@ -124,31 +124,34 @@ class Instance:
         if self.affine:
             return np.zeros(self.system.dim)
         with np.errstate(all="ignore"):
-            return default_start(self.system, self.parameters, self.rows, self.units.variables[: self.system.dim])
+            return default_start(self.system, self.parameters, self.rows, self.scaling.variables[: self.system.dim])
 
-    def row_prices(self, x: Array, scale: Callable[[Array], float]) -> Array:
+    def row_multipliers(self, x: Array, scale: Callable[[Array], float]) -> Array:
         """Return the prices of the linear constraints at x."""
-        last = self._priced
+        last = self._with_multipliers
         if last is None or not np.array_equal(last[0], x):
-            force = self.operator(x)
-            prices = np.zeros(self.rows.b.size)
-            if prices.size and np.isfinite(force).all():
-                prices = prices_of_rows(self.geometry, self.rows, x, force, scale(x))
-            self._priced = last = x.copy(), self.stated_prices(x, prices)
+            Fx = self.operator(x)
+            multipliers = np.zeros(self.rows.b.size)
+            if multipliers.size and np.isfinite(Fx).all():
+                multipliers = multipliers_of_rows(self.geometry, self.rows, x, Fx, scale(x))
+            self._with_multipliers = last = x.copy(), self.stated_multipliers(x, multipliers)
         return last[1]
 
-    def stated_prices(self, x: Array, prices: Array) -> Array:
+    def stated_multipliers(self, x: Array, multipliers: Array) -> Array:
         """Return the prices of the linear constraints, given those of the set's unit rows."""
-        return self.linear.prices(x, self.operator(x), *self.rows.split(prices / self.rows.lengths))
+        return self.linear.multipliers(x, self.operator(x), *self.rows.split(multipliers / self.rows.lengths))
 
-    def prices(self, x: Array, row_prices: Array) -> Array:
+    def multipliers(self, x: Array, row_multipliers: Array) -> Array:
         """Return the price of every entry of the rules."""
-        prices = np.empty(self.system.rules.size)
-        prices[self.system.rows], prices[self.system.priced] = row_prices, x[self.system.price_slots]
-        return prices
+        multipliers = np.empty(self.system.rules.size)
+        multipliers[self.system.rows], multipliers[self.system.with_multiplier] = (
+            row_multipliers,
+            x[self.system.multiplier_slots],
+        )
+        return multipliers
 
-    def misses(self, x: Array, row_prices: Array) -> Array:
+    def violations(self, x: Array, row_multipliers: Array) -> Array:
         """Return how far each unknown's condition is from holding, at these prices of the rows."""
         system = self.stated_conditions()
-        z = system.lift(x, row_prices)
+        z = system.lift(x, row_multipliers)
         return system.natural(z, system.value(z))[: x.size]

@@ -145,7 +145,7 @@ class Kinks:
         constant = tape.constant[paths.nodes]
         counts = np.diff(offset, append=child.size)
         # A variable keeps its one node, so that its derivative is gathered in one place.
-        stand_in = np.where(kind == op.VARIABLE, paths.nodes, -1)
+        surrogate = np.where(kind == op.VARIABLE, paths.nodes, -1)
         for group in alike(tape, paths.nodes[kinks], sure):
             chosen = kinks[group]
             first = kinks[group[0]]
@@ -153,13 +153,13 @@ class Kinks:
             stated = Nodes(graph, tape.child[edges[places]])
             children = Nodes(graph, child[places])
             if kind[first] == op.NORM and constant[first] < np.inf:
-                stand_in[chosen] = self._norm(party, paths.nodes[chosen], children, stated, constant[first]).ids
+                surrogate[chosen] = self._norm(party, paths.nodes[chosen], children, stated, constant[first]).ids
                 continue
             replace = self._epigraph if sure[group[0]] else self._slopes
-            stand_in[chosen] = replace(
+            surrogate[chosen] = replace(
                 party, paths.nodes[chosen], *as_largest(kind[first], constant[first], children)
             ).ids
-        replaced = stand_in >= 0
+        replaced = surrogate >= 0
         kept = ~replaced[place]
         order = np.argsort(np.r_[place[kept], np.flatnonzero(replaced)], kind="stable")
         graph.define(
@@ -167,7 +167,7 @@ class Kinks:
             np.where(replaced, op.SUM, kind),
             np.where(replaced, 0.0, constant),
             np.where(replaced, 1, counts),
-            np.r_[child[kept], stand_in[replaced]][order],
+            np.r_[child[kept], surrogate[replaced]][order],
             np.r_[tape.weight[edges[kept]], np.ones(replaced.sum())][order],
         )
         return copies

@@ -40,9 +40,9 @@ class System:
         self._powers = constrain_to_domains(statement, self.graph, paths, signs, first_parameters)
         tape = self.graph.tape()
         is_row = self._rows(tape)
-        self.priced = np.flatnonzero(~is_row)
+        self.with_multiplier = np.flatnonzero(~is_row)
         self.rows = np.flatnonzero(is_row)
-        self.price_slots, equations = self._conditions(tape)
+        self.multiplier_slots, equations = self._conditions(tape)
         slots, nodes = (np.concatenate(part) for part in zip(*equations))
         self.outputs = self.graph.sums(self.unknowns.size, slots, nodes).ids
         self.tape = self.graph.tape()
@@ -61,7 +61,7 @@ class System:
         return bool(self._powers.size or self.kinks.exist)
 
     @cached_property
-    def priced_bounds(self) -> tuple[Array, Array]:
+    def kkt_bounds(self) -> tuple[Array, Array]:
         """The bounds of the unknowns, and then of the prices of the rows."""
         signs = np.where(self.equal[self.rows], -np.inf, 0.0)
         return np.r_[self.lower, signs], np.r_[self.upper, np.full(self.rows.size, np.inf)]
@@ -94,18 +94,27 @@ class System:
         """Return the places of the multipliers, and the terms of the operator as pairs of places and nodes."""
         statement = self.statement
         graph = self.graph
-        priced = self.priced
-        parties = self.rules["party"][priced]
-        equal = self.rules["equal"][priced]
-        paths = self._paths(tape, self.kinks.costs, priced)
+        with_multiplier = self.with_multiplier
+        parties = self.rules["party"][with_multiplier]
+        equal = self.rules["equal"][with_multiplier]
+        paths = self._paths(tape, self.kinks.costs, with_multiplier)
         bounds = np.where(equal, -np.inf, 0.0), np.inf
-        slots, prices = self.unknowns.add(
-            graph, priced.shape, lambda place: self.rules.words(priced[place]), statement.given, parties, bounds
+        slots, multipliers = self.unknowns.add(
+            graph,
+            with_multiplier.shape,
+            lambda place: self.rules.words(with_multiplier[place]),
+            statement.given,
+            parties,
+            bounds,
         )
-        self.unknowns["start"][slots] = prices.ids  # no formula gives a price, so each keeps the value that it has
-        terms = [*statement.equations, *self.kinks.equations, (slots, (-prices.like(self.rules["node"][priced])).ids)]
+        self.unknowns["start"][slots] = multipliers.ids  # no formula gives a price, so each keeps the value that it has
+        terms = [
+            *statement.equations,
+            *self.kinks.equations,
+            (slots, (-multipliers.like(self.rules["node"][with_multiplier])).ids),
+        ]
         for party, found in paths.items():
-            weights = np.r_[np.full(int(party < statement.shared), ONE), prices.ids[parties == party]]
+            weights = np.r_[np.full(int(party < statement.shared), ONE), multipliers.ids[parties == party]]
             terms.append(gradient(graph, tape, found, weights))
         return slots, terms
 
@@ -120,9 +129,9 @@ class System:
         _, named = self.unknowns.add(graph, sums.shape, _sum_words, statement.given, statement.given, start=sums)
         self.start = Function(tape, self.unknowns["start"][statement.dim :])
         graph.redirect(sums, named.ids)
-        misses = (named - Nodes(graph, sums)).ids
-        self.rows = np.r_[self.rows, self.rules.add(misses[in_rows], _sum_words, statement.given, equal=True)]
-        self.outputs = np.r_[self.outputs, np.where(in_rows, graph.nodes(0.0).ids, misses)]
+        violations = (named - Nodes(graph, sums)).ids
+        self.rows = np.r_[self.rows, self.rules.add(violations[in_rows], _sum_words, statement.given, equal=True)]
+        self.outputs = np.r_[self.outputs, np.where(in_rows, graph.nodes(0.0).ids, violations)]
         self.tape = graph.tape()
 
     def equation(self, slot: int) -> str:
@@ -136,17 +145,17 @@ class System:
         return f"the optimality of {statement.who(owner)} in the {words}"
 
     @cached_property
-    def with_row_prices(self) -> Function:
+    def with_row_multipliers(self) -> Function:
         """The conditions with the prices of the rows as further unknowns, so that all of it has exact derivatives."""
         if not self.rows.size:
             return self.operator
         graph = Graph.of(self.tape)
         rows = self.rules["node"][self.rows]
-        prices = graph.leaves(VARIABLE, self.dim + np.arange(rows.size))
+        multipliers = graph.leaves(VARIABLE, self.dim + np.arange(rows.size))
         paths = PathFinder(self.tape, np.zeros(self.dim, np.int64))(rows, 0, 0)
-        slots, forces = gradient(graph, self.tape, paths, prices.ids)
-        balances = graph.sums(self.dim, np.r_[np.arange(self.dim), slots], np.r_[self.outputs, forces])
-        outputs = np.r_[balances.ids, (-prices.like(rows)).ids]
+        slots, F_values = gradient(graph, self.tape, paths, multipliers.ids)
+        balances = graph.sums(self.dim, np.r_[np.arange(self.dim), slots], np.r_[self.outputs, F_values])
+        outputs = np.r_[balances.ids, (-multipliers.like(rows)).ids]
         return Function(graph.tape(), outputs)
 
     @cached_property

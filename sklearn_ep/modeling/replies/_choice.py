@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._errors import NonFiniteError, ProgramError
+from ..._errors import NonFiniteError, SubproblemError
 from ..._inputs import Array, Matrix
-from ...engine._base import fit_quietly
+from ...engine._base_solver import fit_quietly
 from ...kkt._system import ROUNDING
 from ...problems._affine import AffineVI
 from ...problems._variational import VariationalInequality
@@ -69,7 +69,7 @@ class Choice:
         if active is not None:
             equal = equal | active[self._binding]
             allowed = np.where(equal, self._excess, allowed)
-        with suppress(ValueError, ProgramError):  # the tangent constraints leave no room
+        with suppress(ValueError, SubproblemError):  # the tangent constraints leave no room
             for _ in range(_RESTORING):
                 point = self.joint(choice := np.clip(choice, self.lower, self.upper))
                 values = self._function(point)
@@ -114,7 +114,7 @@ class Choice:
         solver = EquilibriumSolver(x0=x[free], max_iter=_REPLY_ITERATIONS)
         try:
             fit_quietly(solver, [problem])
-        except (NonFiniteError, ProgramError):
+        except (NonFiniteError, SubproblemError):
             return "stalled", start
         return solver.status_, whole(solver.solution_)[self.own]
 

@@ -12,8 +12,8 @@ from ..._inputs import Array, Matrix
 from ...linalg._basics import add_diagonal, dense, largest_by_row, scale_rows
 from ...linalg._budget import TooCostly
 from ...linalg._definiteness import negative_direction
-from ...problems.programs._multistart import best_starts
-from ...problems.programs._replies import is_local
+from ...problems.subproblems._multistart import best_starts
+from ...problems.subproblems._replies import is_local
 from ..conditions._constraints import SMALL
 from ..conditions._instance import Instance
 from ..conditions._start import complete
@@ -98,30 +98,32 @@ class _CriticalCones:
     """The moves of each agent that keep its bounds and constraints with multipliers binding, to first order."""
 
     def __init__(
-        self, instance: Instance, x: Array, row_prices: Array, J: Matrix, hessian: tuple[Matrix, Array]
+        self, instance: Instance, x: Array, row_multipliers: Array, J: Matrix, hessian: tuple[Matrix, Array]
     ) -> None:
         self._system = system = instance.system
         self._hessian, self._factors = hessian
         self.lengths = lengths = instance.lengths(x)
         linear = instance.linear
         self._general = general = np.isin(np.arange(linear.b.size), linear.general)
-        force = instance.operator(x) + linear.A.T @ (row_prices * general)
+        Fx = instance.operator(x) + linear.A.T @ (row_multipliers * general)
         # A constraint holds only by a force that curvature cannot overcome within a short move.
         self._weak = _SHORT_MOVE / 2 * (abs(self._hessian) @ (lengths / self._factors)) / self._factors
         at_bound = np.minimum(x - linear.lower, linear.upper - x) <= _SHORT_MOVE * lengths
-        self._is_free = ~(at_bound & (np.abs(force) > self._weak))
-        self._normals = sp.vstack([linear.A, sp.csr_array(J[system.price_slots])], format="csr")
-        self._prices = np.r_[row_prices, x[system.price_slots]]
+        self._is_free = ~(at_bound & (np.abs(Fx) > self._weak))
+        self._normals = sp.vstack([linear.A, sp.csr_array(J[system.multiplier_slots])], format="csr")
+        self._multipliers = np.r_[row_multipliers, x[system.multiplier_slots]]
 
     def directions(self, party: int) -> tuple[list[Array], Array]:
         """Return moves of x along which an agent's cost may curve downwards, and which of the rules they keep tight."""
         system = self._system
         free = np.flatnonzero((system.unknowns["owner"] == party) & self._is_free)
-        rules = np.r_[system.rows, system.priced]
+        rules = np.r_[system.rows, system.with_multiplier]
         normals = self._normals[:, free]
-        binds = np.r_[self._general, np.isin(system.rules["party"][system.priced], (party, system.statement.shared))]
+        binds = np.r_[
+            self._general, np.isin(system.rules["party"][system.with_multiplier], (party, system.statement.shared))
+        ]
         reach = abs(normals) @ self.lengths[free]
-        strong = self._prices * reach > (normals != 0) @ (self._weak * self.lengths)[free]
+        strong = self._multipliers * reach > (normals != 0) @ (self._weak * self.lengths)[free]
         chosen = np.flatnonzero(binds & (system.equal[rules] | strong))
         found = self._flat_or_falling(free, normals[chosen[reach[chosen] > 0]]) if free.size else []
         directions = np.zeros((len(found) + _DIRECTIONS if found else 0, system.dim))
@@ -156,16 +158,18 @@ def _across_ridges(choice: Choice) -> Iterator[Array]:
     yield from choice.sizes * rng.standard_normal((_DIRECTIONS, choice.own.size))
 
 
-def _small_gain(choice: Choice, row_prices: Array, directions: Iterable[Array], tight: Array) -> Array | None:
+def _small_gain(choice: Choice, row_multipliers: Array, directions: Iterable[Array], tight: Array) -> Array | None:
     """Return a better choice, if a small move gains more than rounding and the inexactness of x can explain."""
     instance = choice.instance
     x = choice.x
     here = x[choice.own]
     linear = instance.linear
-    miss = np.abs(instance.misses(x, row_prices))
-    prices = instance.prices(x, row_prices)
-    unexplained = choice.noise + 2 * miss[instance.system.price_slots] @ np.abs(prices[instance.system.priced])
-    unexplained += 2 * np.abs(row_prices) @ np.where(row_prices != 0, np.abs(linear.b - linear.A @ x), 0.0)
+    mismatch = np.abs(instance.violations(x, row_multipliers))
+    multipliers = instance.multipliers(x, row_multipliers)
+    unexplained = choice.noise + 2 * mismatch[instance.system.multiplier_slots] @ np.abs(
+        multipliers[instance.system.with_multiplier]
+    )
+    unexplained += 2 * np.abs(row_multipliers) @ np.where(row_multipliers != 0, np.abs(linear.b - linear.A @ x), 0.0)
     for direction in directions:
         length = (np.abs(direction) / choice.sizes).max()
         for sign, active in product((1, -1) if length else (), (tight, None) if tight.any() else (None,)):
@@ -173,7 +177,7 @@ def _small_gain(choice: Choice, row_prices: Array, directions: Iterable[Array], 
             for step in _STEPS:
                 move = sign * step / length * direction
                 gain, moved = choice.tried(here + move, active)
-                if gain > unexplained + 2 * miss[choice.own] @ np.abs(moved - here):
+                if gain > unexplained + 2 * mismatch[choice.own] @ np.abs(moved - here):
                     return _further(choice, move, active, gain, moved)
                 gains.append(gain)
                 if is_local(gains, _STEPS[1] / _STEPS[0], unexplained):
@@ -194,7 +198,7 @@ def _further(choice: Choice, move: Array, active: Array | None, gain: float, mov
 
 
 def better_reply(
-    instance: Instance, x: Array, row_prices: Callable[[Array], Array], J: Matrix | None = None
+    instance: Instance, x: Array, row_multipliers: Callable[[Array], Array], J: Matrix | None = None
 ) -> tuple[int, Array] | None:
     """Return an agent that gains by a small move from the stationary point x, and the point after that move."""
     system = instance.system
@@ -205,15 +209,15 @@ def better_reply(
     suspects = np.flatnonzero(_not_convex(instance, x, hessian[0], _NEAR)).tolist()
     if not suspects:
         return None
-    prices = row_prices(x)
-    cones = _CriticalCones(instance, x, prices, J, hessian)
+    multipliers = row_multipliers(x)
+    cones = _CriticalCones(instance, x, multipliers, J, hessian)
     for party in suspects:
         directions, tight = cones.directions(party)
         has_ridges = system.kinks.unsure[[party, system.statement.shared]].any()
         if directions or has_ridges:
             choice = Choice(instance, party, x, cones.lengths)
             moves = chain((each[choice.own] for each in directions), _across_ridges(choice) if has_ridges else ())
-            if (moved := _small_gain(choice, prices, moves, tight)) is not None:
+            if (moved := _small_gain(choice, multipliers, moves, tight)) is not None:
                 return party, complete(system, instance.parameters, choice.joint(moved))
     return None
 

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from ..._errors import NonFiniteError
 from ..._inputs import Array, Matrix
 from ...linalg._basics import times
-from .._affine import AffineForm
-from ..interfaces._form import VIForm
+from .._affine import AffineData
 from ..interfaces._operator import Operator
+from ..interfaces._problem_data import VIData
 from . import _differences
 from ._sparsity import colours_of, probe_pattern
 
@@ -67,9 +67,9 @@ class _Coloured(Operator):
         J = _differences.by_colours(function, x, value, targets, self.pattern, self.colours)
         if self.probes < _PROBES:  # a maximum, or a factor that was zero, hides entries at some points
             move = (targets - x) * np.random.default_rng(0).uniform(0.2, 1, x.size)
-            miss = np.abs(function(x + move) - value - J @ move)
+            mismatch = np.abs(function(x + move) - value - J @ move)
             noise = _NOISE * self.precision * (np.abs(value) + abs(J) @ np.abs(x))
-            if (miss > _MISMATCH * (abs(J) @ np.abs(move)) + noise).any():
+            if (mismatch > _MISMATCH * (abs(J) @ np.abs(move)) + noise).any():
                 self.probes += 1
                 found = _pattern(self, x, work)
                 if found is not None and (found > self.pattern).nnz and self.adopt(sp.csr_array(self.pattern + found)):
@@ -77,22 +77,22 @@ class _Coloured(Operator):
         return J
 
 
-def with_sparse_jacobian(form: VIForm, x: Array, work: Array) -> VIForm:
+def with_sparse_jacobian(data: VIData, x: Array, work: Array) -> VIData:
     """Return a stand-in with a sparse Jacobian, by the given pattern or one found near x; or else the form itself."""
-    operator = form.operator
-    pattern = form.operator.sparsity
+    operator = data.operator
+    pattern = data.operator.sparsity
     if operator.has_jacobian:
-        return form
-    if pattern is None and form.dim > PROBED_SIZE:
+        return data
+    if pattern is None and data.dim > PROBED_SIZE:
         pattern = _pattern(operator, x, work)
     coloured = _Coloured(*operator)
-    return VIForm(coloured) if pattern is not None and coloured.adopt(pattern) else form
+    return VIData(coloured) if pattern is not None and coloured.adopt(pattern) else data
 
 
-def as_affine(form: VIForm, x: Array, work: Array) -> AffineForm | None:
+def as_affine(data: VIData, x: Array, work: Array) -> AffineData | None:
     """Return Mx + q if F seems to be that around x. A function that is not costs three values."""
-    operator = form.operator
-    moves = _moves(form.operator, x)
+    operator = data.operator
+    moves = _moves(data.operator, x)
     function = partial(operator.value, work=work)
     with suppress(NonFiniteError):
         value = function(x)
@@ -110,7 +110,7 @@ def as_affine(form: VIForm, x: Array, work: Array) -> AffineForm | None:
             M = _differences.by_columns(function, x, value, x + moves)
         other = _moves(operator, x, seed=1)
         if (np.abs(function(x + other) - value - times(M, other)) <= np.sqrt(x.size) * noise).all():
-            stand_in = AffineForm(M, value - times(M, x), form.geometry)
-            stand_in.operator = stand_in.operator._replace(known_precision=operator.precision)
-            return stand_in
+            surrogate = AffineData(M, value - times(M, x), data.geometry)
+            surrogate.operator = surrogate.operator._replace(known_precision=operator.precision)
+            return surrogate
     return None

@@ -12,7 +12,7 @@ from ..._jit import jitable, plain
 from ...linalg._basics import EPS, norm
 from ...sets._geometry import Geometry
 
-PROGRAMS, CALLS = 0, 1
+SUBPROBLEMS, CALLS = 0, 1
 
 _APART_FOR_VALUES = 1e-6  # points that are closer than this, relatively, give a slope of f that is all rounding
 _APART_FOR_OPERATOR = 1e-11  # the same for F, whose differences lose half as many digits
@@ -36,7 +36,7 @@ def rounding_of_value(value: Array, x: Array, y: Array) -> float:
     return EPS * (np.abs(value * (y != x)) @ np.abs(y))
 
 
-class FormOracle(ABC):
+class ProblemOracle(ABC):
     """A problem during one fit: it solves programs, counts the work, and remembers the last few values of F."""
 
     def __init__(self, geometry: Geometry, work: Array) -> None:
@@ -48,14 +48,14 @@ class FormOracle(ABC):
         self._assumed: float | None = None  # the Lipschitz constant under watch
         self.steepest: float | None = None  # the largest slope since the watch began
 
-    def watch(self, assumed: float) -> None:
+    def monitor(self, assumed: float) -> None:
         """From now on, raise ``TooSteep`` at a slope above this Lipschitz constant."""
         self._assumed = assumed
         self.steepest = None
 
     def project(self, x: Array) -> Array:
         """Return the point of C nearest x."""
-        self.work[PROGRAMS] += 1
+        self.work[SUBPROBLEMS] += 1
         return self.projection(plain(x))
 
     @abstractmethod
@@ -106,7 +106,7 @@ class FormOracle(ABC):
             self.steepest = max(slope, self.steepest or 0.0)
 
 
-class OperatorOracle(FormOracle):
+class OperatorOracle(ProblemOracle):
     """The oracle of f(x, y) = ⟨F(x), y − x⟩."""
 
     def __init__(self, geometry: Geometry, work: Array, evaluate: Callable[[Array], Array]) -> None:

@@ -46,7 +46,7 @@ class ConicPenalty:
         self._expression = expression
         self._y = y
         self._clip = geometry.clip
-        self._program = _conic.ProximalProgram(y, geometry.constraints(y), expression)
+        self._subproblem = _conic.ProximalSubproblem(y, geometry.constraints(y), expression)
 
     def value(self, y: Array) -> float:
         with _conic.LOCK:
@@ -57,7 +57,7 @@ class ConicPenalty:
             return subgradient_at(self._expression, self._y, y)
 
     def prox(self, v: Array, t: float) -> Array:
-        return self._clip(self._program(v, t))
+        return self._clip(self._subproblem(v, t))
 
 
 class GivenPenalty:

@@ -199,17 +199,17 @@ def _minimise(
                     stiffness = 1 + t * curvature[j] + mu * np.square(scale[j])
                     d[j] = _on_a_line(j, v[j] - center[j], stiffness, t, lower[j], upper[j], first, kinks, slopes)
                     length += np.square(scale[j] * d[j])
-                miss = mu * np.sqrt(length) - t
-                if not (abs(miss) > 4 * EPS * t and low < share < high):
+                mismatch = mu * np.sqrt(length) - t
+                if not (abs(mismatch) > 4 * EPS * t and low < share < high):
                     break
-                if miss < 0:
+                if mismatch < 0:
                     low = share
-                    short = miss
+                    short = mismatch
                     over = over / 2 if side < 0 else over
                     side = -1
                 else:
                     high = share
-                    over = miss
+                    over = mismatch
                     short = short / 2 if side > 0 else short
                     side = 1
     for j in range(v.size):
@@ -217,7 +217,7 @@ def _minimise(
     return d
 
 
-def _price(excess: Callable[[float], float], step: float, free_sign: bool) -> float:
+def _multiplier(excess: Callable[[float], float], step: float, free_sign: bool) -> float:
     """Return the root of a falling function, or zero if the root is negative and may not be."""
     at_zero = excess(0.0)
     if not (at_zero > 0 or (free_sign and at_zero < 0)):
@@ -230,21 +230,21 @@ def _price(excess: Callable[[float], float], step: float, free_sign: bool) -> fl
     return brentq(excess, near, far, xtol=EPS * abs(far), rtol=4 * EPS, maxiter=_ROOT_STEPS, disp=False)
 
 
-def _on_piece(piece: Piece, arrays: _Arrays, v: Array, t: float) -> Array:
+def _on_active_set(piece: Piece, arrays: _Arrays, v: Array, t: float) -> Array:
     """Return the argmin over a ball, a half-space or a simplex, by finding the price of its one constraint."""
 
-    def at(price: float) -> Array:
+    def at(multiplier: float) -> Array:
         if piece.kind == BALL:
-            return _minimise((v + price * piece.vector) / (1 + price), t / (1 + price), *arrays)
-        return _minimise(v - price * (piece.vector if piece.kind == HALF_SPACE else 1.0), t, *arrays)
+            return _minimise((v + multiplier * piece.vector) / (1 + multiplier), t / (1 + multiplier), *arrays)
+        return _minimise(v - multiplier * (piece.vector if piece.kind == HALF_SPACE else 1.0), t, *arrays)
 
-    def excess(price: float) -> Any:
-        y = at(price)
+    def excess(multiplier: float) -> Any:
+        y = at(multiplier)
         if piece.kind == BALL:
             return norm(y - piece.vector) - piece.scalar
         return (y @ piece.vector if piece.kind == HALF_SPACE else y.sum()) - piece.scalar
 
-    return at(_price(excess, 1.0 if piece.kind == BALL else 0.0, piece.kind == SIMPLEX))
+    return at(_multiplier(excess, 1.0 if piece.kind == BALL else 0.0, piece.kind == SIMPLEX))
 
 
 class SimplePenalty:
@@ -271,7 +271,9 @@ class SimplePenalty:
         y = np.empty(v.size)
         for piece, span, arrays in self._parts:
             y[span] = (
-                _minimise(v[span], float(t), *arrays) if piece.kind == BOX else _on_piece(piece, arrays, v[span], t)
+                _minimise(v[span], float(t), *arrays)
+                if piece.kind == BOX
+                else _on_active_set(piece, arrays, v[span], t)
             )
         inside = self._project(y)
         return self._geometry.clip(y) if norm(inside - y) <= _ON_THE_SET * norm(y) else inside

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from ..._inputs import as_flag
-from ...engine._base import BaseSolver
+from ...engine._base_solver import BaseSolver
 from ...engine._driver import Driver, Settings, WarmStart
 from ...engine._fit import Fitted, fit_one, start_of
 from ...engine._runs import Stop
-from ...problems._base import Problem, form_of
-from ...problems.interfaces._form import Form
+from ...problems._base import Problem, data_of
+from ...problems.interfaces._problem_data import ProblemData
 from ..newton._multipliers import multipliers
-from ._nearest import solve_nearest
-from ._small import alike, is_small, solve_small
-from ._turns import solve_by_route
+from ._nearest_equilibrium import solve_nearest
+from ._run_stages import solve_by_route
+from ._small_problems import alike, is_small, solve_small
 
 
 class EquilibriumSolver(BaseSolver):
@@ -52,10 +52,10 @@ class EquilibriumSolver(BaseSolver):
     nearest: bool = False
     tol: float = 1e-8
 
-    _uses_prices: ClassVar[bool] = True
+    _uses_multipliers: ClassVar[bool] = True
     _other: ClassVar[str] = ", or try another x0"
 
-    def _check(self, form: Form) -> None:
+    def _check(self, data: ProblemData) -> None:
         as_flag(self.nearest, "nearest")
 
     def _is_anchored(self) -> bool:
@@ -67,7 +67,7 @@ class EquilibriumSolver(BaseSolver):
             return
         for run in alike(problems):
             has_own_start = previous is not None or self.x0 is not None
-            x0 = start_of(self, form_of(run[0]), previous) if is_small(run[0], has_own_start) else None
+            x0 = start_of(self, data_of(run[0]), previous) if is_small(run[0], has_own_start) else None
             for problem, found in zip(run, [None] * len(run) if x0 is None else solve_small(run, x0, settings.tol)):
                 yield found or fit_one(self, problem, settings, previous)
 

@@ -7,11 +7,11 @@ import numpy as np
 from ..._inputs import Array
 from ..._jit import jitable, vectorised
 from ...engine._driver import Driver
-from ...engine._rule import RuleSolver, Tuning
+from ...engine._update_rule import RuleSolver, Tuning
 from ...linalg._basics import norm
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
-from ...verify._judge import nearest_accuracy
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
+from ...verify._residual_criterion import nearest_accuracy
 from ._extragradient import extragradient_step
 
 _SHORTEST_WINDOW = 32  # z is compared with its value at least this many iterations before,
@@ -21,7 +21,7 @@ _JUMP = 10.0  # the factor by which k jumps, and x comes nearer z
 _CLOSER = 0.5  # k jumps only if ‖x − z‖ is at most this many times its value at the last jump
 _NO_FURTHER = 3.0  # x moves to z only if ‖x − z‖ is at most this many times that value
 _FINAL_K = 5.0  # times size/accuracy: by then a direction as flat as the accuracy has shown itself
-_LEAST_FOR_PROGRAMS = 1e-3  # the step then grows a thousandfold, which leaves such programs their digits
+_LEAST_FOR_SUBPROBLEMS = 1e-3  # the step then grows a thousandfold, which leaves such programs their digits
 _DRIFT = 2.0  # times the accuracy: how far the last, plain steps may go from the point that was vouched for
 
 
@@ -128,11 +128,11 @@ class AnchoredExtragradient(RuleSolver):
     _rarity: ClassVar[float] = 2.0  # each change of step unsettles z
     _other: ClassVar[str] = ", or use EquilibriumSolver(nearest=True)"
 
-    def _least_constant(self, view: Form) -> float:
+    def _least_constant(self, view: ProblemData) -> float:
         # A bifunction's constants may be zero, and z magnifies the error of so long a program.
-        return super()._least_constant(view) if view.has_operator else _LEAST_FOR_PROGRAMS
+        return super()._least_constant(view) if view.has_operator else _LEAST_FOR_SUBPROBLEMS
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         x0 = driver.x0
-        accuracy = (nearest_accuracy(driver.form), driver.settings.tol)
+        accuracy = (nearest_accuracy(driver.data), driver.settings.tol)
         return _State(x0, driver.start, np.inf, tuning.lam, x0, 1.0, x0, np.inf, 1, _SHORTEST_WINDOW, *accuracy)

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._errors import NonFiniteError, ProgramError
+from ..._errors import NonFiniteError, SubproblemError
 from ..._inputs import Array, as_count
-from ...engine._base import BaseSolver
+from ...engine._base_solver import BaseSolver
 from ...engine._driver import Driver
-from ...engine._rule import State, automatic
 from ...engine._runs import PythonRun, Stop
+from ...engine._update_rule import State, automatic
 from ...linalg._basics import norm
 from ...linalg._memory import require_fit
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle, TooSteep
+from ...problems.interfaces._oracle import ProblemOracle, TooSteep
+from ...problems.interfaces._problem_data import ProblemData
 from ._extragradient import extragradient_step
 
 _RIDGE = 1e-12  # on the Gram matrix of unit secants, which may be parallel
@@ -72,7 +72,7 @@ class _Step(NamedTuple):
     length: float
 
 
-def _step_from(oracle: FormOracle, x: Array, lam: float) -> _Step:
+def _step_from(oracle: ProblemOracle, x: Array, lam: float) -> _Step:
     move = (image := oracle.prox(x, x, lam)) - x
     return _Step(x, image, move, norm(move))
 
@@ -88,10 +88,10 @@ def _is_sound(x: Array, move: Array, length: float, new: _Step) -> bool:
     return (move + new.move) @ leap >= 0 or _LEAP * new.length <= length
 
 
-def _safe_step(oracle: FormOracle, x: Array, lam: float) -> tuple[Array, float]:
+def _safe_step(oracle: ProblemOracle, x: Array, lam: float) -> tuple[Array, float]:
     """Take an extragradient step, under a shorter λ if this one is too long."""
     for _ in range(_MOST_SHORTENINGS):
-        oracle.watch(_SAFE_STEP / lam)
+        oracle.monitor(_SAFE_STEP / lam)
         try:
             return extragradient_step(oracle, x, lam)[1], lam
         except TooSteep as error:
@@ -144,20 +144,20 @@ class Anderson(BaseSolver):
     tol: float = 1e-8
     max_iter: int = 20_000
 
-    def _check(self, form: Form) -> None:
+    def _check(self, data: ProblemData) -> None:
         automatic(self.lam, "lam")
-        kept = min(as_count(self.memory, "memory"), form.dim)
-        require_fit(kept, form.dim, "Anderson", "Lower memory, or use GoldenRatio.", copies=2)
+        kept = min(as_count(self.memory, "memory"), data.dim)
+        require_fit(kept, data.dim, "Anderson", "Lower memory, or use GoldenRatio.", copies=2)
 
     def _solve(self, driver: Driver) -> Stop:
-        oracle = (driver.form.as_vi() or driver.form).oracle(driver.work)
-        lam = automatic(self.lam, "lam") or _SAFE_STEP / driver.unit
+        oracle = (driver.data.as_vi() or driver.data).oracle(driver.work)
+        lam = automatic(self.lam, "lam") or _SAFE_STEP / driver.lipschitz_estimate
         run = PythonRun(self._states(oracle, driver.start, lam))
         stop = driver.run(run)
         driver.report(lam_=float(run.latest.lam if run.latest else lam))
         return stop
 
-    def _states(self, oracle: FormOracle, x: Array, lam: float) -> Iterator[State]:
+    def _states(self, oracle: ProblemOracle, x: Array, lam: float) -> Iterator[State]:
         secants = _Secants(min(int(self.memory), x.size), x.size)
         x, image, move, length = _step_from(oracle, x, lam)
         longest = _MOST_GROWTH * lam
@@ -171,7 +171,7 @@ class Anderson(BaseSolver):
             yield State(x, image, length / lam, lam)
             bound = min(_MOST_RISE * length, _ALLOWANCE * lam * first / (accepted + 1) ** _DECAY)
             step = None
-            with suppress(NonFiniteError, ProgramError):
+            with suppress(NonFiniteError, SubproblemError):
                 proposal = secants.extrapolate(image, move)
                 if norm(proposal - x) <= _FURTHEST * length:
                     step = _step_from(oracle, oracle.project(proposal), lam)

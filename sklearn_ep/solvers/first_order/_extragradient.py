@@ -4,7 +4,7 @@ from typing import Any
 
 from ..._inputs import Array
 from ..._jit import jitable
-from ...engine._rule import RuleSolver, State
+from ...engine._update_rule import RuleSolver, State
 from ...linalg._basics import norm
 
 

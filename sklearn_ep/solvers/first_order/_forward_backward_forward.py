@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..._jit import jitable
-from ...engine._needs import Need
-from ...engine._rule import RuleSolver, State
+from ...engine._requirements import Requirement
+from ...engine._update_rule import RuleSolver, State
 from ...linalg._basics import norm
 
 
@@ -52,4 +52,4 @@ class ForwardBackwardForward(RuleSolver):
 
     _update = _update
     _takes_sequences = True
-    _needs = Need.OPERATOR_AND_PENALTY
+    _requirements = Requirement.OPERATOR_AND_PENALTY

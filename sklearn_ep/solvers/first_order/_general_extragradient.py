@@ -8,10 +8,10 @@ from ..._errors import ParameterRangeError
 from ..._inputs import Array, as_number
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._rule import RuleSolver, Tuning
+from ...engine._update_rule import RuleSolver, Tuning
 from ...linalg._basics import norm
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
 
 
 class _State(NamedTuple):
@@ -71,10 +71,10 @@ class GeneralExtragradient(RuleSolver):
     _takes_sequences = True
     _share: ClassVar[float] = 0.4
 
-    def _check(self, form: Form) -> None:
-        super()._check(form)
+    def _check(self, data: ProblemData) -> None:
+        super()._check(data)
         if not as_number(self.ratio, "ratio") <= 1:
             raise ParameterRangeError(f"ratio={self.ratio:g} is out of range: it must be in 0 <= ratio <= 1.")
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         return _State(driver.start, driver.start, np.inf, tuning.lam, float(self.ratio))

@@ -7,10 +7,10 @@ import numpy as np
 from ..._inputs import Array
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._rule import RuleSolver, Tuning, reciprocal
+from ...engine._update_rule import RuleSolver, Tuning, reciprocal
 from ...linalg._basics import norm
-from ...problems.interfaces._form import Constants, Form
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import Constants, ProblemData
 
 _PHI = 1.5  # below the golden ratio, which leaves the step room to grow
 _LONGEST_STEP = 1e12  # in units of 1/slope: keeps λ finite where F is flat
@@ -85,13 +85,13 @@ class GoldenRatio(RuleSolver):
     def _limit(self, c1: float, c2: float) -> float:
         return _PHI * reciprocal(4 * max(c1, c2))
 
-    def _view(self, form: Form) -> Form:
-        return form.as_vi() or form
+    def _view(self, data: ProblemData) -> ProblemData:
+        return data.as_vi() or data
 
-    def _known_constants(self, view: Form) -> Constants:
+    def _known_constants(self, view: ProblemData) -> Constants:
         return None if view.has_operator else view.constants
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         x = driver.start
-        ceiling = _LONGEST_STEP / driver.unit if self._view(driver.form).has_operator else 0.0
+        ceiling = _LONGEST_STEP / driver.lipschitz_estimate if self._view(driver.data).has_operator else 0.0
         return _State(x, x, np.inf, tuning.lam, x, x, 1.0, ceiling)

@@ -8,10 +8,10 @@ from ..._errors import ParameterRangeError
 from ..._inputs import Array, as_number
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._rule import RuleSolver, Tuning
+from ...engine._update_rule import RuleSolver, Tuning
 from ...linalg._basics import norm
-from ...problems.interfaces._form import Constants, Form
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import Constants, ProblemData
 from ._extragradient import extragradient_step
 
 _APART = 1e-7  # between points nearer than this, relatively, the excess is only the rounding of f
@@ -85,10 +85,10 @@ class InertialExtragradient(RuleSolver):
 
     _update = _update
 
-    def _known_constants(self, view: Form) -> Constants:
+    def _known_constants(self, view: ProblemData) -> Constants:
         return None
 
-    def _objection(self, form: Form) -> str:
+    def _objection(self, data: ProblemData) -> str:
         # Each step gains (1 − mu)/2·‖xₙ₊₁ − wₙ‖², and the lemma of Alvarez and Attouch says what inertia that allows.
         mu = self.mu
         inertia = self.inertia
@@ -99,14 +99,14 @@ class InertialExtragradient(RuleSolver):
             return f"mu={mu:g} is out of range: with inertia={inertia:g}, it must be in 0 < mu < {limit:.6g}."
         return ""
 
-    def _check(self, form: Form) -> None:
+    def _check(self, data: ProblemData) -> None:
         for name, positive in ("lam", True), ("mu", True), ("inertia", False):
             try:
                 as_number(getattr(self, name), name, positive=positive)
             except ValueError as error:
                 raise ParameterRangeError(f"{name} is out of range: {error}") from None
-        super()._check(form)
+        super()._check(data)
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         x = driver.start
         return _State(x, x, np.inf, tuning.lam, tuning.lam, x, float(self.mu), float(self.inertia))

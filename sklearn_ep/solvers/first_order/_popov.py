@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from ..._jit import jitable
-from ...engine._rule import RuleSolver, State, reciprocal
+from ...engine._update_rule import RuleSolver, State, reciprocal
 from ...linalg._basics import norm
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from ..._inputs import Array
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._rule import RuleSolver, Tuning, reciprocal
+from ...engine._update_rule import RuleSolver, Tuning, reciprocal
 from ...linalg._basics import norm
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
 
 _LENGTH_NOISE = 1e-6  # a move may lengthen by this part of itself through the error of its program,
 _POINT_NOISE = 1e-9  # and by this part of ‖x‖
@@ -80,8 +80,8 @@ class ProjectedGradient(RuleSolver):
     def _limit(self, c1: float, c2: float) -> float:
         return 2 * reciprocal(c1 + c2)
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         return _State(driver.start, driver.start, np.inf, tuning.lam, tuning.lam, 1.0, isinstance(self.lam, str))
 
-    def _retune(self, p: FormOracle, state: _State, tuning: Tuning) -> _State:
+    def _retune(self, p: ProblemOracle, state: _State, tuning: Tuning) -> _State:
         return state._replace(undamped=tuning.lam, length=np.inf)

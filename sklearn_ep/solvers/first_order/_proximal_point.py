@@ -7,15 +7,15 @@ import numpy as np
 from ..._inputs import Array, as_number
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._rule import RuleSolver, Tuning, reciprocal
+from ...engine._update_rule import RuleSolver, Tuning, reciprocal
 from ...linalg._basics import EPS, norm
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
 
 _MOST_INNER = 1000  # steps in one iteration, so that it returns in time for Ctrl-C
 _FEWEST_INNER = 20  # steps that even the longest vector is allowed
 _INNER_ENTRIES = 1_000_000  # steps times variables that are allowed beyond those
-_PROGRAM_NOISE = 1e-7  # relative changes that stop falling below this come from an inexact program
+_SUBPROBLEM_NOISE = 1e-7  # relative changes that stop falling below this come from an inexact program
 _LONGEST_INNER = 1e6  # times λ: keeps the inner step finite where the constants are zero
 
 
@@ -43,7 +43,7 @@ def _update(p: Any, s: _State) -> _State:
         z = following
         if change <= s.inner_tol * (1 - keep) * norm(z - s.x) + EPS * norm(z):
             break
-        if last <= change <= _PROGRAM_NOISE * norm(z):
+        if last <= change <= _SUBPROBLEM_NOISE * norm(z):
             break
         last = change
     return _State(z, z, norm(z - s.x) / s.lam, s.lam, s.step, s.inner_tol)
@@ -98,13 +98,13 @@ class ProximalPoint(RuleSolver):
     def _automatic(self, c1: float, c2: float) -> float:
         return 3 * reciprocal(c1 + c2)
 
-    def _check(self, form: Form) -> None:
-        super()._check(form)
+    def _check(self, data: ProblemData) -> None:
+        super()._check(data)
         as_number(self.inner_tol, "inner_tol")
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         return self._retune(p, _State(driver.start, driver.start, np.inf, 0.0, 0.0, float(self.inner_tol)), tuning)
 
-    def _retune(self, p: FormOracle, state: _State, tuning: Tuning) -> _State:
+    def _retune(self, p: ProblemOracle, state: _State, tuning: Tuning) -> _State:
         step = min(0.7 * reciprocal(2 * max(tuning.c1, tuning.c2)), _LONGEST_INNER * tuning.lam)
         return state._replace(lam=tuning.lam, step=step)

@@ -7,10 +7,10 @@ import numpy as np
 from ..._inputs import Array
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._needs import Need
-from ...engine._rule import RuleSolver, Tuning
+from ...engine._requirements import Requirement
+from ...engine._update_rule import RuleSolver, Tuning
 from ...linalg._basics import norm
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
 
 
 class _State(NamedTuple):
@@ -76,7 +76,7 @@ class SubgradientExtragradient(RuleSolver):
 
     _update = _update
     _takes_sequences = True
-    _needs = Need.OPERATOR
+    _requirements = Requirement.OPERATOR
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
-        return _State(driver.start, driver.start, np.inf, tuning.lam, driver.form.geometry.accuracy)
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
+        return _State(driver.start, driver.start, np.inf, tuning.lam, driver.data.geometry.accuracy)

@@ -6,15 +6,15 @@ import numpy as np
 
 from ..._inputs import Array, as_count
 from ..._jit import jitable
-from ...engine._base import BaseSolver
+from ...engine._base_solver import BaseSolver
 from ...engine._driver import Driver
-from ...engine._rule import Tuning, automatic
+from ...engine._update_rule import Tuning, automatic
 from ...linalg._basics import norm
 from ...linalg._memory import require_fit
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
 from ._cuts import Cuts, affordable_cuts, new_cuts, project_cuts
-from ._hybrid_no_extrapolation import OneProgramHybrid
+from ._hybrid_no_extrapolation import OneProxHybrid
 
 _MOST_CUTS = 100  # beyond this, the program over the cuts costs more than they gain
 
@@ -38,7 +38,7 @@ def _update(p: Any, s: _State) -> _State:
     return _State(x, y, norm(normal) / s.lam, s.lam, s.y, s.cuts)
 
 
-class BundleHybrid(OneProgramHybrid):
+class BundleHybrid(OneProxHybrid):
     """One program an iteration, as in :class:`HybridNoExtrapolation`, but with deeper cuts that are kept.
 
     ::
@@ -90,16 +90,16 @@ class BundleHybrid(OneProgramHybrid):
             return max(2, affordable_cuts(dim, _MOST_CUTS))
         return as_count(self.memory, "memory")
 
-    def _check(self, form: Form) -> None:
+    def _check(self, data: ProblemData) -> None:
         advice = "Lower memory, or use HybridNoExtrapolation."
-        require_fit(self._kept(form.dim), form.dim, "BundleHybrid", advice, copies=2)
-        super()._check(form)
+        require_fit(self._kept(data.dim), data.dim, "BundleHybrid", advice, copies=2)
+        super()._check(data)
 
-    def _doubt_of_nearest(self, driver: Driver) -> str:
+    def _why_not_nearest(self, driver: Driver) -> str:
         """Its cuts keep every solution whatever the step."""
-        return BaseSolver._doubt_of_nearest(self, driver)  # noqa: SLF001
+        return BaseSolver._why_not_nearest(self, driver)  # noqa: SLF001
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         x0 = driver.x0
         y0 = self._first_y(p, driver)
         return _State(x0, y0, np.inf, tuning.lam, y0, new_cuts(x0, self._kept(x0.size)))

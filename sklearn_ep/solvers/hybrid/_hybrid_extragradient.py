@@ -5,7 +5,7 @@ from typing import Any
 from ..._jit import jitable
 from ..first_order._extragradient import extragradient_step
 from ._cuts import CutState, halve
-from ._hybrid import FeasibleHybrid
+from ._hybrid_base import FeasibleHybrid
 
 
 @jitable

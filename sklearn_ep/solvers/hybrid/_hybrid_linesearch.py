@@ -8,11 +8,11 @@ from ..._errors import ParameterRangeError
 from ..._inputs import as_number
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._rule import Tuning, reciprocal
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
+from ...engine._update_rule import Tuning, reciprocal
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
 from ._cuts import CutState, halve
-from ._hybrid import FeasibleHybrid
+from ._hybrid_base import FeasibleHybrid
 
 _SHORTEST = 1e-12  # a smaller part of the move would leave z at x, to rounding
 
@@ -81,10 +81,10 @@ class HybridLinesearch(FeasibleHybrid):
     def _automatic(self, c1: float, c2: float) -> float:
         return reciprocal(c1 + c2)
 
-    def _check(self, form: Form) -> None:
-        super()._check(form)
+    def _check(self, data: ProblemData) -> None:
+        super()._check(data)
         if not 0 < as_number(self.eta, "eta") < 1:
             raise ParameterRangeError(f"eta={self.eta:g} is out of range: HybridLinesearch needs 0 < eta < 1.")
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> CutState:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> CutState:
         return super()._start(p, driver, tuning)._replace(eta=float(self.eta))

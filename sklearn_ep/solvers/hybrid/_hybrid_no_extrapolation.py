@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from ..._inputs import Array
 from ..._jit import jitable, python_form, vectorised
 from ...engine._driver import Driver
-from ...engine._rule import RANGE_MARGIN, Tuning, automatic, reciprocal
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
+from ...engine._update_rule import RANGE_MARGIN, Tuning, automatic, reciprocal
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
 from ._cuts import project_two
-from ._hybrid import Hybrid
+from ._hybrid_base import Hybrid
 
 _SHARE_UNDER_K = 0.96  # of the longest step that a given k allows, so that the inequality is strict
 _K_MARGIN = 1.2  # over the least k: a larger one loosens the cuts
@@ -68,7 +68,7 @@ def least_k(lam: Any, limit: float) -> Any:
     return 1 / (1 - lam / limit)
 
 
-class OneProgramHybrid(Hybrid):
+class OneProxHybrid(Hybrid):
     """A hybrid method that takes f at the previous program's answer, starting from y0."""
 
     y0: ArrayLike | None = None
@@ -78,11 +78,11 @@ class OneProgramHybrid(Hybrid):
     def _limit(self, c1: float, c2: float) -> float:
         return reciprocal(2 * (c1 + c2))
 
-    def _first_y(self, p: FormOracle, driver: Driver) -> Array:
-        return driver.start if self.y0 is None else p.project(driver.form.point(self.y0, "y0"))
+    def _first_y(self, p: ProblemOracle, driver: Driver) -> Array:
+        return driver.start if self.y0 is None else p.project(driver.data.point(self.y0, "y0"))
 
 
-class HybridNoExtrapolation(OneProgramHybrid):
+class HybridNoExtrapolation(OneProxHybrid):
     """Van Hieu Dang's hybrid method: one program an iteration, to the equilibrium nearest x0.
 
     ::
@@ -131,11 +131,11 @@ class HybridNoExtrapolation(OneProgramHybrid):
         k = automatic(self.k, "k")
         return min(self._share, _SHARE_UNDER_K * (1 - 1 / k) if k and k > 1 else 1.0) * self._limit(c1, c2)
 
-    def _objection(self, form: Form) -> str:
-        if objection := super()._objection(form):
+    def _objection(self, data: ProblemData) -> str:
+        if objection := super()._objection(data):
             return objection
         lam = automatic(self.lam, "lam")
-        limit = self._step_limit(form)
+        limit = self._step_limit(data)
         k = self.k
         least = least_k(lam, limit) if lam and limit else 1.0
         if not isinstance(k, int | float | np.number) or k > least * (1 + RANGE_MARGIN):
@@ -143,16 +143,16 @@ class HybridNoExtrapolation(OneProgramHybrid):
         words = f"k={k:g} is out of range: HybridNoExtrapolation needs k > {least:.6g}"
         return words + (f", which is 1/(1 - 2 lam (c1 + c2)) with lam = {lam:g}." if least > 1 else ".")
 
-    def _check(self, form: Form) -> None:
-        super()._check(form)
+    def _check(self, data: ProblemData) -> None:
+        super()._check(data)
         automatic(self.k, "k")
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         x0 = driver.x0
         y0 = self._first_y(p, driver)
         return self._retune(p, _State(x0, y0, np.inf, 0.0, x0, y0, x0, 0.0, 0.0, 0.0), tuning)
 
-    def _retune(self, p: FormOracle, state: _State, tuning: Tuning) -> _State:
+    def _retune(self, p: ProblemOracle, state: _State, tuning: Tuning) -> _State:
         # The cut is only valid if yₙ = prox(yₙ₋₁, xₙ₋₁) under the same λ, so make that true.
         lam, c1, c2 = tuning
         room = 1 - 2 * lam * (c1 + c2)

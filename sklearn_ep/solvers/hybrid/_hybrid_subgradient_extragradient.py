@@ -8,14 +8,14 @@ from ..._errors import ParameterRangeError
 from ..._inputs import Array, as_number
 from ..._jit import jitable
 from ...engine._driver import Driver
-from ...engine._needs import Need
-from ...engine._rule import Tuning
+from ...engine._requirements import Requirement
+from ...engine._update_rule import Tuning
 from ...linalg._basics import norm
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import FormOracle
+from ...problems.interfaces._oracle import ProblemOracle
+from ...problems.interfaces._problem_data import ProblemData
 from ..first_order._subgradient_extragradient import subgradient_step
 from ._cuts import project_two
-from ._hybrid import Hybrid
+from ._hybrid_base import Hybrid
 
 
 class _State(NamedTuple):
@@ -77,13 +77,13 @@ class HybridSubgradientExtragradient(Hybrid):
     alpha: float = 0.0
 
     _update = _update
-    _needs = Need.OPERATOR
+    _requirements = Requirement.OPERATOR
 
-    def _check(self, form: Form) -> None:
-        super()._check(form)
+    def _check(self, data: ProblemData) -> None:
+        super()._check(data)
         if not as_number(self.alpha, "alpha") < 1:
             raise ParameterRangeError(f"alpha={self.alpha:g} is out of range: it must be in 0 <= alpha < 1.")
 
-    def _start(self, p: FormOracle, driver: Driver, tuning: Tuning) -> _State:
-        accuracy = driver.form.geometry.accuracy
+    def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
+        accuracy = driver.data.geometry.accuracy
         return _State(driver.x0, driver.start, np.inf, tuning.lam, driver.x0, float(self.alpha), accuracy)

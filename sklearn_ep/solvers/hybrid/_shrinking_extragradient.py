@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 from ...linalg._memory import require_fit
-from ...problems.interfaces._form import Form
-from ._hybrid import FeasibleHybrid
+from ...problems.interfaces._problem_data import ProblemData
+from ._hybrid_base import FeasibleHybrid
 from ._hybrid_extragradient import hybrid_extragradient_update
 
 
@@ -47,7 +47,7 @@ class ShrinkingExtragradient(FeasibleHybrid):
     _update = hybrid_extragradient_update
     _memory: ClassVar[int] = 0
 
-    def _check(self, form: Form) -> None:
+    def _check(self, data: ProblemData) -> None:
         advice = "It keeps a cut for each of max_iter iterations: lower that, or use HybridNoExtrapolation."
-        require_fit(int(self.max_iter), form.dim, "ShrinkingExtragradient", advice)
-        super()._check(form)
+        require_fit(int(self.max_iter), data.dim, "ShrinkingExtragradient", advice)
+        super()._check(data)

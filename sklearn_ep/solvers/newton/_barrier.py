@@ -43,11 +43,11 @@ class BarrierPath(CentralPath):
             self.mu = max(1.0, _COLD * np.abs(system.natural(z, self.G)).max())
             margin = margin * np.sqrt(self.mu)
         z, slack = self.move_inside(z, margin)
-        price = self.mu * self.identity
-        price[:count] /= slack[:count]
+        multiplier = self.mu * self.identity
+        multiplier[:count] /= slack[:count]
         if is_warm:
-            price[:count] = np.maximum(price[:count], self.sign[:count] * self.G[self.index[:count]])
-        self.point = PathPoint(z, slack, price)
+            multiplier[:count] = np.maximum(multiplier[:count], self.sign[:count] * self.G[self.index[:count]])
+        self.point = PathPoint(z, slack, multiplier)
         self._residuals: deque[float] = deque(maxlen=_MEMORY)
         self._steps = 0  # at this μ
 
@@ -58,10 +58,10 @@ class BarrierPath(CentralPath):
     def _residual(self, point: PathPoint, G: Array, weights: Array | float = 1.0) -> float:
         """Return the largest residual of the equations, beyond rounding."""
         count = self.n_bounds
-        dual = np.abs(G - self.spread(point.price)) - ROUNDING * (np.abs(G) + max(1.0, np.abs(point.z).max()))
-        products = point.slack * point.price
+        dual = np.abs(G - self.spread(point.multiplier)) - ROUNDING * (np.abs(G) + max(1.0, np.abs(point.z).max()))
+        products = point.slack * point.multiplier
         if cones := self.system.cones:
-            products[count:] = cones.product(point.slack[count:], point.price[count:])
+            products[count:] = cones.product(point.slack[count:], point.multiplier[count:])
         complementarity = np.abs(products - self.mu * self.identity).max(initial=0.0)
         return float(np.max(weights * dual, where=~self.fixed, initial=complementarity))
 
@@ -92,9 +92,9 @@ class BarrierPath(CentralPath):
         primal, dual = (min(1.0, (1 - _FASTEST_FALL) * step) for step in longest)
         for share in 0.5 ** np.arange(_HALVINGS):
             z, slack, _ = point.moved(share * primal, direction)
-            price = point.price + share * dual * direction.price
-            price[:count] = np.maximum(price[:count], self.mu / slack[:count] / _CENTRED)
-            trial = PathPoint(system.clip(z), slack, price)
+            multiplier = point.multiplier + share * dual * direction.multiplier
+            multiplier[:count] = np.maximum(multiplier[:count], self.mu / slack[:count] / _CENTRED)
+            trial = PathPoint(system.clip(z), slack, multiplier)
             with suppress(NonFiniteError):
                 G = system.value(trial.z)
                 if self._residual(trial, G) <= _GROWTH * max(*self._residuals, ROUNDING):

@@ -11,16 +11,16 @@ from scipy.linalg import lapack
 from ..._inputs import Array
 from ..._jit import inlined, kernel, plain
 from ...engine._driver import Driver
-from ...engine._needs import Need
+from ...engine._requirements import Requirement
 from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import dense, dot
 from ...linalg._elimination import eliminate
 from ...linalg._shifted import dense_lu
-from ...problems.interfaces._form import VIForm
 from ...problems.interfaces._oracle import CALLS
-from ._kkt_solver import KKTSolver
-from ._newton_solver import iterate_of
+from ...problems.interfaces._problem_data import VIData
+from ._kkt_base import KKTSolver
+from ._newton_base import iterate_of
 
 _LOWER, _FREE, _UPPER = -1.0, 0.0, 1.0
 _RELAXATION = 1.25  # it about halves the sweeps on random dense matrices, and is still safe with some skew part
@@ -76,8 +76,8 @@ def _guess(J: Array, G: Array, z: Array, lower: Array, upper: Array, n: int, sid
         gain += np.square(min(max(G[i], z[i] - upper[i]), z[i] - lower[i]))
         gain -= np.square(min(max(value[i], swept[i] - upper[i]), swept[i] - lower[i]))
     for i in range(size):
-        z[i], force = (swept[i], np.float64(value[i])) if gain > 0 else (z[i], G[i])
-        trial = z[i] - force * (steps[i] if steps[i] else 1.0)
+        z[i], Fx = (swept[i], np.float64(value[i])) if gain > 0 else (z[i], G[i])
+        trial = z[i] - Fx * (steps[i] if steps[i] else 1.0)
         side[i] = _LOWER if trial <= lower[i] else _UPPER if trial >= upper[i] else _FREE
         z[i] = lower[i] if side[i] == _LOWER else upper[i] if side[i] == _UPPER else z[i]
     return count
@@ -203,18 +203,18 @@ class BlockPivoting(KKTSolver):
 
     max_iter: int = 1000
 
-    _needs = Need.SMOOTH | Need.POLYHEDRON | Need.MATRIX
+    _requirements = Requirement.SMOOTH | Requirement.POLYHEDRON | Requirement.MATRIX
     _pivots: ClassVar[bool] = True
 
-    def _shortcut(self, form: VIForm, driver: Driver) -> Iterator[Iterate]:
-        assert form.operator.affine is not None
-        M, q = form.operator.affine
-        box = form.geometry
+    def _shortcut(self, data: VIData, driver: Driver) -> Iterator[Iterate]:
+        assert data.operator.affine is not None
+        M, q = data.operator.affine
+        box = data.geometry
         if not box.separable:
             return
         if box.dim > _COMPILED_SIZE:  # exchanges seldom depend on units, which cost half a solve to find and apply
             with suppress(Stop):
-                system = KKT(form.operator, driver.work)
+                system = KKT(data.operator, driver.work)
                 yield from islice(self._iterates(system, system.lift(driver.guess()[0])), _COMPILED_EXCHANGES)
             return
         x, products = solve_on_box(plain(dense(M)), plain(q), box.lower, box.upper, plain(driver.guess()[0]))

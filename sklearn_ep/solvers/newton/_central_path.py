@@ -23,7 +23,7 @@ class PathPoint(NamedTuple):
 
     z: Array
     slack: Array
-    price: Array
+    multiplier: Array
 
     def moved(self, step: float, direction: "PathPoint") -> "PathPoint":
         return PathPoint(*(here + step * change for here, change in zip(self, direction)))
@@ -39,14 +39,14 @@ class NewtonSystem:
         self.path = path
         self.count = path.n_bounds
         system = path.system
-        z, slack, price = path.point
+        z, slack, multiplier = path.point
         count = self.count
         self.cones = system.cones
         self.frame = None
-        diagonal = np.bincount(path.index[:count], price[:count] / slack[:count], system.size) + _HELD * path.fixed
+        diagonal = np.bincount(path.index[:count], multiplier[:count] / slack[:count], system.size) + _HELD * path.fixed
         if cones := self.cones:
-            self.scaling = high, low, axis = cones.scaling(slack[count:], price[count:])
-            self.middle = cones.scaled(self.scaling, 1, price[count:])
+            self.scaling = high, low, axis = cones.scaling(slack[count:], multiplier[count:])
+            self.middle = cones.scaled(self.scaling, 1, multiplier[count:])
             self.frame = cones.frame(axis)
             diagonal[cones.variables] = cones.diagonal(high**-2, low**-2, 1 / (high * low))
             matrix = Shifted(self.frame.matrix(system.jacobian(z)))
@@ -58,15 +58,15 @@ class NewtonSystem:
     def keep_dual_residual(self, share: float) -> None:
         """Aim at share·(G − prices). If that dual residual fell faster than μ, non-unique prices would diverge."""
         path = self.path
-        self.G = path.G - share * (path.G - path.spread(path.point.price))
+        self.G = path.G - share * (path.G - path.spread(path.point.multiplier))
 
     def products(self, direction: PathPoint) -> Array:
         """Return the second-order term of slack·price along a direction."""
-        _, slack, price = direction
-        result = slack * price
+        _, slack, multiplier = direction
+        result = slack * multiplier
         count = self.count
         if cones := self.cones:
-            pair = cones.scaled(self.scaling, -1, slack[count:]), cones.scaled(self.scaling, 1, price[count:])
+            pair = cones.scaled(self.scaling, -1, slack[count:]), cones.scaled(self.scaling, 1, multiplier[count:])
             result[count:] = cones.product(*pair)
         return result
 
@@ -75,22 +75,18 @@ class NewtonSystem:
         count = self.count
         cones = self.cones
         frame = self.frame
-        _, slack, price = path.point
+        _, slack, multiplier = path.point
         aim = products / slack
         if cones:
             aim[count:] = cones.scaled(self.scaling, -1, cones.quotient(products[count:], self.middle))
-        force = np.where(path.fixed, 0.0, path.spread(aim) - self.G)
-        dz = (
-            frame.move(self.solve(frame.of(force / frame.cones.stretches), check))
-            if frame
-            else self.solve(force, check)
-        )
+        Fx = np.where(path.fixed, 0.0, path.spread(aim) - self.G)
+        dz = frame.move(self.solve(frame.of(Fx / frame.cones.stretches), check)) if frame else self.solve(Fx, check)
         dz[path.fixed] = 0.0
         change = path.sign * dz[path.index]
-        response = price * change / slack
+        response = multiplier * change / slack
         if cones:
             response[count:] = cones.scaled(self.scaling, -2, change[count:])
-        return PathPoint(dz, change, aim - response - price)
+        return PathPoint(dz, change, aim - response - multiplier)
 
 
 class CentralPath:
@@ -141,9 +137,9 @@ class CentralPath:
     def constant_matrix(self) -> Shifted:
         return Shifted(self.system.matrix, often=True)
 
-    def spread(self, prices: Array) -> Array:
+    def spread(self, multipliers: Array) -> Array:
         """Return the force on z of these prices."""
-        return np.bincount(self.index, self.sign * prices, self.system.size).astype(float)
+        return np.bincount(self.index, self.sign * multipliers, self.system.size).astype(float)
 
     def longest_step(self, here: Array, change: Array) -> float:
         """Return the longest step that keeps the slacks, or their multipliers, inside."""

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from ..._inputs import Array
 from ...engine._runs import Iterate
 from ...kkt._system import KKT
-from ._active_set import polish
+from ._active_set_polish import polish
 from ._barrier import BarrierPath
-from ._caution import with_caution
-from ._kkt_solver import KKTSolver
+from ._kkt_base import KKTSolver
 from ._mehrotra import MehrotraPath
-from ._newton_solver import iterate_of
+from ._newton_base import iterate_of
+from ._pseudo_transient import with_safeguard
 
 _POLISH_BELOW = 1e-10  # of the first merit: active-set steps are tried from here,
 _POLISH_AGAIN = 1e-2  # and again each time that the merit falls by this factor
@@ -59,12 +59,12 @@ class InteriorPoint(KKTSolver):
 
     max_iter: int = 300
 
-    def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
+    def _from(self, system: KKT, x: Array, multipliers: Array | None) -> Iterator[Iterate]:
         def method(system: KKT) -> Iterator[Iterate]:
-            return self._iterates(system, system.lift(x, prices), self.warm_start and prices is not None)
+            return self._iterates(system, system.lift(x, multipliers), self.warm_start and multipliers is not None)
 
         # In a model's own units the proximal term keeps the steps short. A function has no such units.
-        return method(system) if system.is_equilibrated or system.operator.affine else with_caution(system, x, method)
+        return method(system) if system.is_equilibrated or system.operator.affine else with_safeguard(system, x, method)
 
     def _iterates(self, system: KKT, z: Array, is_warm: bool = False) -> Iterator[Iterate]:
         path = MehrotraPath(system, z) if system.affine else BarrierPath(system, z, is_warm)

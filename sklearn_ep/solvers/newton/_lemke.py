@@ -9,18 +9,18 @@ from scipy.optimize import linprog
 from ..._inputs import Array
 from ..._jit import plain
 from ...engine._driver import Driver
-from ...engine._needs import Need
+from ...engine._requirements import Requirement
 from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import dense
 from ...linalg._lemke_howson import lemke_howson
 from ...linalg._tableau import path_by_pivots, solve_by_pivoting, solve_game
-from ...problems._finite_game import BimatrixForm
-from ...problems._matrix_game import GameForm
-from ...problems.interfaces._form import VIForm
-from ._active_set import active_set_point
-from ._kkt_solver import KKTSolver
-from ._newton_solver import iterate_of
+from ...problems._finite_game import BimatrixData
+from ...problems._matrix_game import MatrixGameData
+from ...problems.interfaces._problem_data import VIData
+from ._active_set_polish import active_set_point
+from ._kkt_base import KKTSolver
+from ._newton_base import iterate_of
 
 _SEARCH_SIZE = 60  # unknowns, beyond which branching would take many seconds
 _SEARCH_NODES = 1000  # linear programs in one search, for the same reason
@@ -31,14 +31,14 @@ _ON_THE_ROW = 1e-13  # of the size of a point: a constraint with less slack hold
 _COMPLEMENTARY = 1e-10  # the overlap of u and w that HiGHS leaves in a solution
 
 
-def pivoting_is_quickest(form: VIForm) -> bool:
+def pivoting_is_quickest(data: VIData) -> bool:
     """Tell whether an affine problem on a polyhedron is small enough for a compiled path to be the first choice."""
-    if type(form) is BimatrixForm:
+    if type(data) is BimatrixData:
         return True
-    if type(form) is GameForm:
-        return bool(form.A.shape[0] * form.A.shape[1] <= _COMPILED_PAYOFFS)
-    rows = form.geometry.rows()
-    return rows is not None and form.dim + rows.b.size <= _COMPILED_SIZE
+    if type(data) is MatrixGameData:
+        return bool(data.A.shape[0] * data.A.shape[1] <= _COMPILED_PAYOFFS)
+    rows = data.geometry.rows()
+    return rows is not None and data.dim + rows.b.size <= _COMPILED_SIZE
 
 
 class _LCP:
@@ -130,32 +130,34 @@ class Lemke(KKTSolver):
 
     max_iter: int = 20_000
 
-    _needs = Need.SMOOTH | Need.POLYHEDRON | Need.MATRIX
+    _requirements = Requirement.SMOOTH | Requirement.POLYHEDRON | Requirement.MATRIX
     _pivots: ClassVar[bool] = True
 
-    def _shortcut(self, form: VIForm, driver: Driver) -> Iterator[Iterate]:
-        rows = form.geometry.rows()
-        affine = form.operator.affine
+    def _shortcut(self, data: VIData, driver: Driver) -> Iterator[Iterate]:
+        rows = data.geometry.rows()
+        affine = data.operator.affine
         if rows is None or affine is None:
             return
-        if isinstance(form, BimatrixForm):
-            if np.isfinite(x := lemke_howson(-form.losses[0], -form.losses[1])).all():
-                yield Iterate(x, x, 0.0, prices=form.multipliers_at(x))
+        if isinstance(data, BimatrixData):
+            if np.isfinite(x := lemke_howson(-data.losses[0], -data.losses[1])).all():
+                yield Iterate(x, x, 0.0, multipliers=data.multipliers_at(x))
             return
-        if isinstance(form, GameForm):
-            if pivoting_is_quickest(form) and solve_game(plain(dense(form.A)), x := np.empty(form.dim)):
+        if isinstance(data, MatrixGameData):
+            if pivoting_is_quickest(data) and solve_game(plain(dense(data.A)), x := np.empty(data.dim)):
                 yield Iterate(x, None, 0.0)
             return
-        if form.dim + rows.b.size > _LONGEST_CALL * _COMPILED_SIZE:
+        if data.dim + rows.b.size > _LONGEST_CALL * _COMPILED_SIZE:
             return
         start = plain(driver.guess()[0] if driver.stages else driver.x0)
-        x = np.empty(form.dim)
-        prices = np.empty(rows.b.size)
-        problem = plain(dense(affine[0])), plain(affine[1]), rows.dense_rows, rows.b, rows.priced_bounds
-        holds, is_priced = solve_by_pivoting(*problem, start, x, prices)
-        if np.isfinite(x).all() and np.isfinite(prices).all():
-            x = x if holds else form.geometry.projector()(x)
-            yield Iterate(x, x, 0.0, prices=prices if is_priced else None)  # with no estimate, it is simply judged
+        x = np.empty(data.dim)
+        multipliers = np.empty(rows.b.size)
+        problem = plain(dense(affine[0])), plain(affine[1]), rows.dense_rows, rows.b, rows.kkt_bounds
+        holds, has_valid_multipliers = solve_by_pivoting(*problem, start, x, multipliers)
+        if np.isfinite(x).all() and np.isfinite(multipliers).all():
+            x = x if holds else data.geometry.projector()(x)
+            yield Iterate(
+                x, x, 0.0, multipliers=multipliers if has_valid_multipliers else None
+            )  # with no estimate, it is simply judged
 
     def _attempts(self, system: KKT, z: Array) -> Iterator[tuple[_LCP, Generator[Array, None, Array | None]]]:
         rng = np.random.default_rng(0)

@@ -6,8 +6,8 @@ from ..._inputs import Array
 from ...engine._driver import Driver
 from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
-from ._active_set import polish
-from ._kkt_solver import KKTSolver
+from ._active_set_polish import polish
+from ._kkt_base import KKTSolver
 
 
 class LocalNewton(KKTSolver):

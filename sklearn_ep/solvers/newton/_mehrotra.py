@@ -42,14 +42,14 @@ class MehrotraPath(CentralPath):
         elif room > _WELL_INSIDE * self.length:
             self.length = min(self.length, room)
         # A huge limit or a prohibitive cost must not set the level. Its variable starts that much nearer its bound.
-        force = np.abs(G)
-        is_huge = system.is_equilibrated & (force > _HUGE * self.length) & (residual < force)
-        z, slack = self.move_inside(z, self.length * np.where(is_huge, self.length / force, 1.0))
+        Fx = np.abs(G)
+        is_huge = system.is_equilibrated & (Fx > _HUGE * self.length) & (residual < Fx)
+        z, slack = self.move_inside(z, self.length * np.where(is_huge, self.length / Fx, 1.0))
         level = max(np.abs(self.G * ~(self.fixed | is_huge)).mean(), self.length)
-        price = level * self.identity
+        multiplier = level * self.identity
         shares = self.length / slack[:count]
-        price[:count] *= np.where(is_huge[self.index[:count]], shares, np.minimum(1.0, shares))
-        self.point = PathPoint(z, slack, price)
+        multiplier[:count] *= np.where(is_huge[self.index[:count]], shares, np.minimum(1.0, shares))
+        self.point = PathPoint(z, slack, multiplier)
         self._merits = [self._merit(self.point, self.G)]
 
     @property
@@ -60,10 +60,10 @@ class MehrotraPath(CentralPath):
     def _dual_residual_norm(self, point: PathPoint, G: Array) -> float:
         """Return how far the prices are from G, in the units of slack·price."""
         rounding = _REGULARISED * (np.abs(point.z).max() + np.abs(G))
-        return self.length * norm(np.where(self.fixed, 0.0, beyond(G - self.spread(point.price), rounding)))
+        return self.length * norm(np.where(self.fixed, 0.0, beyond(G - self.spread(point.multiplier), rounding)))
 
     def _merit(self, point: PathPoint, G: Array) -> float:
-        return self._dual_residual_norm(point, G) + point.slack @ point.price
+        return self._dual_residual_norm(point, G) + point.slack @ point.multiplier
 
     def _room(self, direction: PathPoint) -> float:
         """Return the longest step that keeps slacks and prices inside."""
@@ -76,10 +76,10 @@ class MehrotraPath(CentralPath):
         point = self.point
         count = max(self.identity.sum(), 1)
         newton = NewtonSystem(self)
-        mean = point.slack @ point.price / count
+        mean = point.slack @ point.multiplier / count
         predictor = newton.direction(np.zeros(self.index.size), check=False)
         ahead = point.moved(min(1.0, self._room(predictor)), predictor)
-        centring = min(ahead.slack @ ahead.price / count / mean, 1.0) ** 3 if mean > 0 else 0.0
+        centring = min(ahead.slack @ ahead.multiplier / count / mean, 1.0) ** 3 if mean > 0 else 0.0
         target = centring * mean
         newton.keep_dual_residual(centring)
         products = self._recentred(newton, target * self.identity - newton.products(predictor), target)
@@ -97,7 +97,7 @@ class MehrotraPath(CentralPath):
             if not count or step >= _LONG_ENOUGH:
                 break
             ahead = self.point.moved(min(1.0, step + _AIMED_GAIN), direction)
-            reached = ahead.slack[:count] * ahead.price[:count]
+            reached = ahead.slack[:count] * ahead.multiplier[:count]
             adjusted = products.copy()
             level = max(target, reached.mean())
             adjusted[:count] += np.maximum(
@@ -114,11 +114,11 @@ class MehrotraPath(CentralPath):
         """Tell whether no pair has run far ahead of the rest, which would block the following steps."""
         count = self.n_bounds
         cones = self.system.cones
-        products = point.slack[:count] * point.price[:count]
+        products = point.slack[:count] * point.multiplier[:count]
         if cones:
             slack = cones.spectrum(point.slack[count:])
-            price = cones.spectrum(point.price[count:])
-            products = np.append(products, np.sqrt(slack.high * slack.low * price.high * price.low))
+            multiplier = cones.spectrum(point.multiplier[count:])
+            products = np.append(products, np.sqrt(slack.high * slack.low * multiplier.high * multiplier.low))
         return not products.size or bool(products.min() >= _CENTRAL * products.mean())
 
     def _search(self, direction: PathPoint, mehrotra: bool) -> bool:

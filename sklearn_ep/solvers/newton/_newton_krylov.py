@@ -5,15 +5,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..._errors import NonFiniteError, ProgramError
+from ..._errors import NonFiniteError, SubproblemError
 from ..._inputs import Array
 from ...engine._driver import Driver
 from ...engine._runs import Iterate, Stop
 from ...linalg._basics import EPS, norm
 from ...problems.differences._structure import with_sparse_jacobian
-from ...problems.interfaces._form import Form
 from ...problems.interfaces._oracle import CALLS
-from ._newton_solver import NewtonSolver
+from ...problems.interfaces._problem_data import ProblemData
+from ._newton_base import NewtonSolver
 from ._normal_map import NormalMap, Point, normal_map
 
 _FORCING = 0.05  # the residual that a linear solve may leave, as a share of the least so far
@@ -47,7 +47,7 @@ def _proximal_steps(system: NormalMap, center: Point, shift: float, tol: float, 
     residual = center.residual
     least = center.size
     waited = 0
-    with suppress(NonFiniteError, ProgramError):
+    with suppress(NonFiniteError, SubproblemError):
         while waited < _PATIENCE:
             u = system.step(point, residual, shift, max(_FORCING * least, tol * system.lam), limit)
             if not np.isfinite(u).all() or np.array_equal(u, point.u) or _bends(system, point, trial := system.at(u)):
@@ -95,14 +95,21 @@ def _points(system: NormalMap, start: Array, tol: float, limit: int = _PRODUCTS)
 
 
 def regularised_solution(
-    form: Form, work: Array, start: Array, unit: float, anchor: Array, epsilon: float, tol: float, max_values: int
+    data: ProblemData,
+    work: Array,
+    start: Array,
+    unit: float,
+    anchor: Array,
+    epsilon: float,
+    tol: float,
+    max_values: int,
 ) -> tuple[Array, float]:
     """Solve the problem of F/unit + ε(x − anchor) from a point of the set.
 
     Return the best x and its residual r in those units; for a monotone F, x is within r/ε of the solution. It stops
     at r ≤ tol, when it gains no more, or after about ``max_values`` values of F. It may raise ``OutOfTime``.
     """
-    system = normal_map(form, work, 1 / unit, anchor, epsilon * unit)
+    system = normal_map(data, work, 1 / unit, anchor, epsilon * unit)
     last = work[CALLS] + max_values
     best = start, np.inf
     for point in _points(system, start, tol * unit / 3):
@@ -156,14 +163,14 @@ class NewtonKrylov(NewtonSolver):
     max_iter: int = 1000
 
     def _iterates(self, driver: Driver) -> Iterator[Iterate]:
-        """Here the stage's ``pace`` is in digits for each value of F, since a step may take a thousand."""
-        form = self._stand_in or driver.form
-        vi = driver.form.as_vi()
-        if self._stand_in is None and vi is not None and vi.operator.sparsity is not None:
-            form = with_sparse_jacobian(vi, driver.start, driver.work)
-        system = normal_map(form, driver.work, 1 / driver.unit, driver.start)
+        """Here the stage's ``min_rate`` is in digits for each value of F, since a step may take a thousand."""
+        data = self._surrogate or driver.data
+        vi = driver.data.as_vi()
+        if self._surrogate is None and vi is not None and vi.operator.sparsity is not None:
+            data = with_sparse_jacobian(vi, driver.start, driver.work)
+        system = normal_map(data, driver.work, 1 / driver.lipschitz_estimate, driver.start)
         before = driver.work[CALLS]
-        limit = min(_PRODUCTS, int(1 / max(driver.limits.pace, EPS)))
+        limit = min(_PRODUCTS, int(1 / max(driver.limits.min_rate, EPS)))
         first = 0.0
         least = np.inf
         for point in _points(system, driver.start, 0.0, limit):
@@ -171,7 +178,7 @@ class NewtonKrylov(NewtonSolver):
             yield Iterate(point.x, point.x, error)
             first = first or error
             least = min(least, error)
-            if driver.limits.pace * (driver.work[CALLS] - before) > 1 + np.log10(first / least):
+            if driver.limits.min_rate * (driver.work[CALLS] - before) > 1 + np.log10(first / least):
                 raise Stop("stalled", "its residual falls too slowly")
 
     def _solve(self, driver: Driver) -> Stop:

@@ -14,11 +14,11 @@ from ..._inputs import Array, Matrix
 from ...linalg._basics import EPS, norm, times
 from ...linalg._krylov import Krylov, Product
 from ...linalg._sweeps import Sweeps, is_nearly_dominant
-from ...problems._mixed import MixedForm
-from ...problems.interfaces._form import Form
-from ...problems.interfaces._oracle import CALLS, PROGRAMS
+from ...problems._mixed import MixedData
+from ...problems.interfaces._oracle import CALLS, SUBPROBLEMS
+from ...problems.interfaces._problem_data import ProblemData
 
-_PROGRAM_PRECISION = 1e-10  # of a prox by an interior-point method, in the digits that differ between close calls
+_SUBPROBLEM_PRECISION = 1e-10  # of a prox by an interior-point method, in the digits that differ between close calls
 _PROX_STEP = 1e-3  # of the usual step for a difference: a prox has little curvature and many kinks
 _SAME_SLOPE = 1e-4  # the error of such a difference
 _SUBSETS = 4  # random halves of the variables, of which one will most likely split any group
@@ -42,38 +42,38 @@ class NormalMap:
     For a bifunction with no operator, F(x) stands for (x − prox(x, x, λ))/λ, which has the same solutions.
     """
 
-    def __init__(self, form: Form, work: Array, lam: float, anchor: Array, weight: float) -> None:
+    def __init__(self, data: ProblemData, work: Array, lam: float, anchor: Array, weight: float) -> None:
         self.lam = lam
         self.anchor = anchor
         self.weight = weight
         self.work = work
         self.krylov = Krylov()
         self.slope = 0.0  # the slope of F along the last right-hand side
-        vi = form.as_vi()
-        self.bounds = np.array([form.geometry.lower, form.geometry.upper])
-        self.oracle = oracle = (vi or form).oracle(work)
+        vi = data.as_vi()
+        self.bounds = np.array([data.geometry.lower, data.geometry.upper])
+        self.oracle = oracle = (vi or data).oracle(work)
         self.operator = operator = None if vi is None else vi.operator
-        self.precision = max(EPS, _PROGRAM_PRECISION * form.inexact, operator.precision if operator else 0.0)
+        self.precision = max(EPS, _SUBPROBLEM_PRECISION * data.inexact, operator.precision if operator else 0.0)
         self.evaluate: Callable[[Array], Array] = oracle.forward
-        self._penalty = form.penalty if isinstance(form, MixedForm) else None
+        self._penalty = data.penalty if isinstance(data, MixedData) else None
         if operator is not None:
             self.evaluate = lambda x: operator.value(x, work)
         elif self._penalty is None:
-            self.precision = max(self.precision, _PROGRAM_PRECISION)
+            self.precision = max(self.precision, _SUBPROBLEM_PRECISION)
             self.evaluate = lambda x: (x - oracle.prox(x, x - lam * weight * (x - anchor), lam)) / lam
             self.weight = 0.0
 
     def _prox(self, u: Array) -> Array:
         if self._penalty is None:
             return self.oracle.project(u)
-        self.work[PROGRAMS] += 1
+        self.work[SUBPROBLEMS] += 1
         return self._penalty.prox(u, self.lam)
 
-    def _force(self, x: Array, value: Array) -> Array:
+    def _dual_term(self, x: Array, value: Array) -> Array:
         return self.lam * (value + self.weight * (x - self.anchor) if self.weight else value)
 
     def _point(self, u: Array, x: Array, value: Array) -> Point:
-        residual = self._force(x, value) + (u - x)
+        residual = self._dual_term(x, value) + (u - x)
         return Point(u, x, value, residual, norm(residual))
 
     def at(self, u: Array) -> Point:
@@ -82,7 +82,7 @@ class NormalMap:
 
     def first(self, x: Array) -> Point:
         """Return a point to start from, given a point of the set."""
-        return self.at(x - self._force(x, self.evaluate(x)))
+        return self.at(x - self._dual_term(x, self.evaluate(x)))
 
     def with_step(self, point: Point, lam: float) -> Point:
         """Go on under another λ, from the same x."""
@@ -177,23 +177,23 @@ class NormalMap:
 class BoxNormalMap(NormalMap):
     """The map on a box, where only the free variables need the Krylov method, and a matrix can precondition it."""
 
-    def __init__(self, form: Form, work: Array, lam: float, anchor: Array, weight: float) -> None:
-        super().__init__(form, work, lam, anchor, weight)
-        self.clip = form.geometry.clip
+    def __init__(self, data: ProblemData, work: Array, lam: float, anchor: Array, weight: float) -> None:
+        super().__init__(data, work, lam, anchor, weight)
+        self.clip = data.geometry.clip
         self._dominant: bool | None = None
         self._may_sweep = True
 
-    def _priced(self, x: Array, force: Array) -> Array:
+    def _with_multipliers(self, x: Array, Fx: Array) -> Array:
         """Return the u with P(u) = x at which the residual is least."""
-        trial = x - force
+        trial = x - Fx
         return np.where(self.clip(trial) == x, trial, x)
 
     def first(self, x: Array) -> Point:
         value = self.evaluate(x)
-        return self._point(self._priced(x, self._force(x, value)), x, value)
+        return self._point(self._with_multipliers(x, self._dual_term(x, value)), x, value)
 
     def error(self, point: Point) -> float:
-        G = self._force(point.x, point.value) / self.lam
+        G = self._dual_term(point.x, point.value) / self.lam
         return norm(G[np.where(G > 0, point.x > self.bounds[0], point.x < self.bounds[1])])
 
     def _preconditioner(self, block: Matrix, diagonal: float) -> Product | None:
@@ -244,13 +244,13 @@ class BoxNormalMap(NormalMap):
         start = self.clip(u)
         x = Sweeps(J, diagonal).relax(start, q, self.bounds, _SWEEPS)
         self.work[CALLS] += 2 * _SWEEPS
-        force = self.lam * (self._times(J, x) + diagonal * x + q)
-        swept = self._priced(x, force)
-        self._may_sweep = norm(force + swept - x) <= _SWEEP_GROWTH * max(size, norm(u - start))
+        Fx = self.lam * (self._times(J, x) + diagonal * x + q)
+        swept = self._with_multipliers(x, Fx)
+        self._may_sweep = norm(Fx + swept - x) <= _SWEEP_GROWTH * max(size, norm(u - start))
         return swept if self._may_sweep else u
 
 
-def normal_map(form: Form, work: Array, lam: float, anchor: Array, weight: float = 0.0) -> NormalMap:
+def normal_map(data: ProblemData, work: Array, lam: float, anchor: Array, weight: float = 0.0) -> NormalMap:
     """Return the map that suits the problem's set."""
-    on_box = form.geometry.separable and form.as_vi() is not None
-    return (BoxNormalMap if on_box else NormalMap)(form, work, lam, anchor, weight)
+    on_box = data.geometry.separable and data.as_vi() is not None
+    return (BoxNormalMap if on_box else NormalMap)(data, work, lam, anchor, weight)

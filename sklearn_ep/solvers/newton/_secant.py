@@ -30,11 +30,11 @@ def _update(J: Array, x: Array, value: Array, before: Array, value_before: Array
         square += np.square(x[j] - before[j]) / max(np.square(x[j]), 1.0)
     if square:
         for i in range(x.size):
-            miss = value[i] - value_before[i]
+            mismatch = value[i] - value_before[i]
             for j in range(x.size):
-                miss -= J[i, j] * (x[j] - before[j])
+                mismatch -= J[i, j] * (x[j] - before[j])
             for j in range(x.size):
-                J[i, j] += miss * (x[j] - before[j]) / (max(np.square(x[j]), 1.0) * square)
+                J[i, j] += mismatch * (x[j] - before[j]) / (max(np.square(x[j]), 1.0) * square)
 
 
 @kernel

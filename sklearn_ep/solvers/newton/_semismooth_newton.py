@@ -12,12 +12,12 @@ from ...engine._driver import Driver
 from ...engine._runs import Iterate
 from ...kkt._system import KKT
 from ...linalg._basics import add_diagonal, largest_entry, norm
-from ...problems.interfaces._form import VIForm
-from ._active_set import active_set_point
-from ._caution import with_caution
-from ._kkt_solver import KKTSolver
-from ._merit import Linearisation, Point, point_of
-from ._newton_solver import iterate_of
+from ...problems.interfaces._problem_data import VIData
+from ._active_set_polish import active_set_point
+from ._fischer_burmeister import Linearisation, Point, point_of
+from ._kkt_base import KKTSolver
+from ._newton_base import iterate_of
+from ._pseudo_transient import with_safeguard
 from ._secant import SECANT_SIZE, secant_iterates
 
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted fall in the merit
@@ -128,15 +128,15 @@ class SemismoothNewton(KKTSolver):
     max_iter: int = 500
     _leaves_its_start: ClassVar[bool] = False
 
-    def _shortcut(self, form: VIForm, driver: Driver) -> Iterator[Iterate]:
-        if form.dim <= SECANT_SIZE and form.geometry.separable and not form.operator.affine and not driver.stages:
-            yield from secant_iterates(form.operator, driver.start, driver.work, driver.settings.tol)
+    def _shortcut(self, data: VIData, driver: Driver) -> Iterator[Iterate]:
+        if data.dim <= SECANT_SIZE and data.geometry.separable and not data.operator.affine and not driver.stages:
+            yield from secant_iterates(data.operator, driver.start, driver.work, driver.settings.tol)
 
-    def _from(self, system: KKT, x: Array, prices: Array | None) -> Iterator[Iterate]:
+    def _from(self, system: KKT, x: Array, multipliers: Array | None) -> Iterator[Iterate]:
         def method(system: KKT) -> Iterator[Iterate]:
-            return self._iterates(system, system.lift(x, prices))
+            return self._iterates(system, system.lift(x, multipliers))
 
-        return method(system) if system.operator.affine else with_caution(system, x, method)
+        return method(system) if system.operator.affine else with_safeguard(system, x, method)
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
         # A nonlinear model's terms change size on the way. The units follow them, but not for ever, lest steps cycle.

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import sklearn_ep as ep
 from sklearn_ep import sets
-from sklearn_ep.problems._base import form_of
+from sklearn_ep.problems._base import data_of
 from sklearn_ep.problems.differences._structure import as_affine, with_sparse_jacobian
 from sklearn_ep.problems.interfaces._oracle import CALLS, new_work
 
@@ -29,7 +29,7 @@ def test_the_jacobian_is_found_from_a_point_where_it_vanishes(name):
         assert x.min() >= 0 and x.max() <= 1
         return A @ x**3 / 3
 
-    form = form_of(ep.VariationalInequality(operator, sets.Box(0, 1, dim=n)))
+    form = data_of(ep.VariationalInequality(operator, sets.Box(0, 1, dim=n)))
     stand_in, x = with_sparse_jacobian(form, np.zeros(n), work), np.random.default_rng(0).uniform(0.5, 1, n)
     assert work[CALLS] < 1200
     J = stand_in.operator.jacobian(x, operator(x), work := new_work())
@@ -37,7 +37,7 @@ def test_the_jacobian_is_found_from_a_point_where_it_vanishes(name):
 
 
 def test_a_dense_function_is_given_up_at_once():
-    form, work = form_of(ep.VariationalInequality(lambda x: x + np.cumsum(x), sets.Reals(50_000))), new_work()
+    form, work = data_of(ep.VariationalInequality(lambda x: x + np.cumsum(x), sets.Reals(50_000))), new_work()
     assert with_sparse_jacobian(form, np.zeros(50_000), work) is form and work[CALLS] < 15
 
 
@@ -45,7 +45,7 @@ def test_entries_that_were_hidden_at_the_start_are_added():
     def operator(x):
         return x + 3 * np.maximum(np.roll(x, 1) - 1, 0)
 
-    form, x = form_of(ep.VariationalInequality(operator, sets.Reals(400))), np.full(400, 2.0)
+    form, x = data_of(ep.VariationalInequality(operator, sets.Reals(400))), np.full(400, 2.0)
     J = with_sparse_jacobian(form, np.zeros(400), new_work()).operator.jacobian(x, operator(x), new_work())
     assert_allclose(J.toarray(), np.eye(400) + 3 * np.roll(np.eye(400), 1, axis=0), atol=1e-6)
 
@@ -75,7 +75,7 @@ def test_affine_functions_are_told_from_others():
     M, q = np.random.default_rng(0).standard_normal((20, 20)), np.arange(20.0)
 
     def guess(function):
-        return as_affine(form_of(ep.VariationalInequality(function, sets.Box(0, 2, dim=20))), np.zeros(20), new_work())
+        return as_affine(data_of(ep.VariationalInequality(function, sets.Box(0, 2, dim=20))), np.zeros(20), new_work())
 
     assert_allclose(np.c_[guess(lambda x: M @ x + q).operator.affine], np.c_[M, q], atol=1e-11)
     assert guess(lambda x: M @ x + q + 1e-6 * x**2) is None

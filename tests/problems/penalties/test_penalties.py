@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import sklearn_ep as ep
 from sklearn_ep import sets
-from sklearn_ep.problems._base import form_of
+from sklearn_ep.problems._base import data_of
 
 W, S = np.array([1, 0.3, 0, 2, 0.7, 1.5]), np.array([0.2, -0.4, 0.1, 0.3, 0, 0.6])
 SIMPLE = {
@@ -51,7 +51,7 @@ SETS = {
 def test_a_closed_form_agrees_with_cvxpy(name):
     rng, g = np.random.default_rng(len(name)), SIMPLE[name]
     for C, constraints in SETS.values():
-        form, v, t = form_of(ep.MixedVI(lambda x: x, C, g)), 2 * rng.standard_normal(6), rng.choice([0.2, 1, 3])
+        form, v, t = data_of(ep.MixedVI(lambda x: x, C, g)), 2 * rng.standard_normal(6), rng.choice([0.2, 1, 3])
         assert not form.inexact
         expected = argmin(6, lambda x: t * g(x) + cp.sum_squares(x - v) / 2, constraints)  # noqa: B023
         y = form.penalty.prox(v, t)
@@ -76,7 +76,7 @@ def test_a_closed_form_agrees_with_cvxpy(name):
 )
 def test_other_penalties_go_to_clarabel(g):
     problem, v = ep.MixedVI(lambda x: x - 3 * S, sets.Reals(6), lambda x: g(x) / 4), 3 * S
-    assert form_of(problem).inexact
+    assert data_of(problem).inexact
     assert_allclose(
         solve(problem, tol=1e-6), argmin(6, lambda x: g(x) / 2 + cp.sum_squares(x - v), lambda x: []), 0, 1e-5
     )

@@ -18,12 +18,12 @@ from spoilt_data import SPOILT, spoilt_model
 
 import sklearn_ep as ep
 from sklearn_ep import sets
-from sklearn_ep._errors import ProgramError
+from sklearn_ep._errors import SubproblemError
 from sklearn_ep.linalg import _memory, _shifted
 from sklearn_ep.linalg._budget import TooCostly
-from sklearn_ep.problems._base import form_of
+from sklearn_ep.problems._base import data_of
 from sklearn_ep.sets import _polyhedron
-from sklearn_ep.solvers.auto import _traits
+from sklearn_ep.solvers.auto import _problem_properties
 
 NUDGES = [1.0, 1 + 4e-16, 1 - 9e-16]
 
@@ -44,12 +44,12 @@ def test_noise_in_the_majority_does_not_move_the_units():
     noisy = A + (A == 0) * rng.normal(0, 1e-17, A.shape), np.r_[500.0, rng.normal(0, 1e-15, 29)]
     for rows, sides in (A, np.r_[500.0, np.zeros(29)]), noisy:
         problem = ep.AffineVI(np.zeros((30, 30)), np.ones(30), sets.Polyhedron(A_eq=rows, b_eq=sides))
-        assert_allclose(np.log10(form_of(problem).units.variables[:30]), 2.6, atol=0.5)
+        assert_allclose(np.log10(data_of(problem).scaling.variables[:30]), 2.6, atol=0.5)
 
 
 def test_bounds_give_a_size_where_nothing_else_does():
     region = sets.Polyhedron(A_eq=np.diff(np.eye(5), axis=0), b_eq=np.zeros(4), lower=0, upper=3e7)
-    assert_allclose(form_of(ep.AffineVI(np.zeros((5, 5)), -np.ones(5), region)).units.variables[:5], 3e7, rtol=0.5)
+    assert_allclose(data_of(ep.AffineVI(np.zeros((5, 5)), -np.ones(5), region)).scaling.variables[:5], 3e7, rtol=0.5)
 
 
 def test_a_transport_problem_goes_to_highs():
@@ -159,12 +159,12 @@ def test_a_large_model_names_its_conflict(cost, crowded):
         assert ep.EquilibriumSolver().fit(model).status_ == "infeasible"
 
 
-@pytest.mark.parametrize("error", [ProgramError, TooCostly])
+@pytest.mark.parametrize("error", [SubproblemError, TooCostly])
 def test_a_failure_between_stages_is_a_status(error, monkeypatch):
     def fail(_):
         raise error("no way")
 
-    monkeypatch.setattr(_traits.Traits, "has_noisy_gradients", property(fail))
+    monkeypatch.setattr(_problem_properties.Properties, "has_noisy_gradients", property(fail))
     with pytest.warns(ConvergenceWarning, match="no way"):
         assert ep.EquilibriumSolver().fit(ep.VariationalInequality(np.exp, sets.Reals(1))).status_ == "stalled"
 
@@ -201,7 +201,7 @@ def test_the_default_start_enters_a_small_curved_domain(centre):
 def test_log_sum_exp_of_a_long_vector_stays_sparse():
     x, aim = cp.Variable(1000), np.sin(np.arange(1000))
     model, fit = alone(x, cp.log_sum_exp(x) + cp.sum_squares(x - aim))
-    assert form_of(model).operator.derivative(fit.solution_).nnz < 5000
+    assert data_of(model).operator.derivative(fit.solution_).nnz < 5000
     assert_allclose(softmax(fit.solution_[:1000]), 2 * (aim - fit.solution_[:1000]), atol=1e-8)
 
 

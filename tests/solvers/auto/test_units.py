@@ -16,12 +16,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 import sklearn_ep as ep
 from sklearn_ep import sets
-from sklearn_ep._errors import ProgramError
+from sklearn_ep._errors import SubproblemError
 from sklearn_ep.linalg._ordering import minimum_degree
 from sklearn_ep.linalg._thin_lu import ThinLU
-from sklearn_ep.problems._base import form_of
-from sklearn_ep.problems.interfaces import _units
-from sklearn_ep.verify import _judge
+from sklearn_ep.problems._base import data_of
+from sklearn_ep.verify import _residual_criterion
 
 
 @pytest.mark.parametrize("decades", [0, 6])
@@ -54,13 +53,15 @@ def test_arrays_in_any_units(method, seed):
 
 def test_the_units_found_follow_the_units_given():
     (plain, _, _), (restated, units, _) = planted(0, 0), planted(0, 6)
-    ratios = units * form_of(restated).units.variables[:30] / form_of(plain).units.variables[:30]
+    ratios = units * data_of(restated).scaling.variables[:30] / data_of(plain).scaling.variables[:30]
     assert (np.abs(np.log2(ratios)) < 2.5).all()
 
 
 def test_a_term_that_is_rounding_does_not_move_the_units():
     M = np.array([[2.0, np.sin(np.pi)], [1.0, 2.0]])
-    assert (np.abs(np.log10(form_of(ep.AffineVI(M, [-3e6, -3e6], sets.NonNegative(2))).units.variables) - 6) < 1).all()
+    assert (
+        np.abs(np.log10(data_of(ep.AffineVI(M, [-3e6, -3e6], sets.NonNegative(2))).scaling.variables) - 6) < 1
+    ).all()
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
@@ -115,7 +116,7 @@ def test_a_warm_start_brings_its_prices_and_its_units(monkeypatch):
     discount = 0.95 ** np.arange(20)
     model = ep.Model([ep.Agent([q], cp.Maximize(discount @ cp.sqrt(q)), [cp.sum(q) <= stock])])
     solver = ep.EquilibriumSolver(warm_start=True).fit(model)
-    monkeypatch.setattr(_units.LogTerms, "sizes", lambda _: pytest.fail("the units were sought again"))
+    monkeypatch.setattr(_scaling.LogTerms, "sizes", lambda _: pytest.fail("the units were sought again"))
     assert solver.fit(model.at({stock: 1.02e9})).n_iter_ <= 5
     assert_allclose(solver.solution_, 1.02e9 * discount**2 / (discount**2).sum())
 
@@ -123,7 +124,7 @@ def test_a_warm_start_brings_its_prices_and_its_units(monkeypatch):
 def test_a_large_fit_projects_nothing_and_bounds_its_residual(monkeypatch):
     problem = next(p for seed in range(9) if (p := applied_model("investment", seed, 0).problem).dim > 400)
     with monkeypatch.context() as patch:
-        patch.setattr(type(form_of(problem).geometry), "_method", lambda _: pytest.fail("it projected"))
+        patch.setattr(type(data_of(problem).geometry), "_method", lambda _: pytest.fail("it projected"))
         fit = ep.EquilibriumSolver().fit(problem)
     assert problem.residual(fit.solution_) <= fit.residual_ + 1e-12 * np.linalg.norm(fit.solution_)
 
@@ -135,7 +136,7 @@ def test_more_iterations_never_give_a_worse_point():
 
 
 def test_no_certificate_is_sought_after_the_last_iteration(monkeypatch):
-    monkeypatch.setattr(_judge, "certificate", lambda *_: pytest.fail("a certificate was sought"))
+    monkeypatch.setattr(_residual_criterion, "certificate", lambda *_: pytest.fail("a certificate was sought"))
     assert quiet_fit(ep.InteriorPoint(max_iter=1), planted(0, 0)[0]).status_ == "max_iter"
 
 
@@ -189,9 +190,9 @@ def test_small_units_do_not_end_a_fit_sooner():
 
 def test_a_failed_fit_says_so_if_its_point_could_not_be_projected(monkeypatch):
     def fail(_):
-        raise ProgramError("no projection")
+        raise SubproblemError("no projection")
 
     problem = applied_model("storage", 0, 0).problem
-    monkeypatch.setattr(type(form_of(problem).geometry), "projector", lambda _: fail)
+    monkeypatch.setattr(type(data_of(problem).geometry), "projector", lambda _: fail)
     with pytest.warns(ConvergenceWarning, match="may violate the constraints"):
         ep.InteriorPoint(max_iter=1).fit(problem)

@@ -11,7 +11,7 @@ from set_cases import CASES
 
 import sklearn_ep as ep
 from sklearn_ep import sets
-from sklearn_ep.problems._base import form_of
+from sklearn_ep.problems._base import data_of
 from sklearn_ep.problems.interfaces._oracle import CALLS, new_work
 from sklearn_ep.solvers.newton._newton_krylov import regularised_solution
 
@@ -82,7 +82,7 @@ def test_the_tikhonov_path_leads_to_the_nearest_solution(skew):
         miss = A @ (x - nearest)
         return A.T @ (miss + np.tanh(miss) + skew * (np.roll(miss, 1) - np.roll(miss, -1)))
 
-    form, work = form_of(ep.VariationalInequality(operator, sets.NonNegative(n))), new_work()
+    form, work = data_of(ep.VariationalInequality(operator, sets.NonNegative(n))), new_work()
     x = limit = np.maximum(x0, 0)
     for epsilon in 0.1 ** np.arange(1, 7):
         before, guess = x, np.maximum(0.1 * x + 0.9 * limit, 0)

@@ -1,0 +1,273 @@
+"""The estimator that every method derives from."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metadata_routing import UNUSED
+
+from .._errors import unwrapped_stop
+from .._inputs import Array, as_count, as_flag, as_number, require_callable
+from .._jit import count_fit
+from .._signals import safe_interrupts
+from .._storage import current, versioned
+from ..problems._base import Problem, data_of
+from ..problems.interfaces._problem_data import ProblemData
+from ._driver import Driver, Settings, WarmStart
+from ._fit import Fitted, fit_one, warm_start_of
+from ._fit_outcome import Outcome, mean_score
+from ._history import COLUMNS
+from ._oracle import Oracle
+from ._parameters import DeclaredParameters, snapshot
+from ._requirements import Requirement, require
+from ._runs import Step, StepRun, Stop
+from ._score_cache import Solved, cold_outcomes
+
+
+def _checked_record(record: Any) -> Any:
+    if record is not None and not isinstance(record, Mapping):
+        raise TypeError(f"record must be a dict from names to functions of the state, not {type(record).__name__}.")
+    for name, function in (record or {}).items():
+        require_callable(function, f"record[{name!r}]")
+        if name in COLUMNS:
+            raise ValueError(f"record has the name {name!r}, which history_ already uses. Choose another.")
+    return record
+
+
+def as_problems(problem: Any) -> list[Problem]:
+    """Return a problem, or a collection of them, as a list."""
+    if isinstance(problem, Problem):
+        return [problem]
+    listed = list(problem) if isinstance(problem, list | tuple | np.ndarray) and np.ndim(problem) == 1 else [problem]
+    for entry in listed or [problem]:
+        if not isinstance(entry, Problem):
+            raise TypeError(
+                "Expected a problem, such as AffineVI(M, q, feasible_set), or a non-empty list of problems; "
+                f"got {type(entry).__name__}."
+            )
+    return listed
+
+
+class BaseSolver(DeclaredParameters):
+    """The base of every solver. To add a method, declare its parameters and write :meth:`iterate`.
+
+    The base supplies ``__init__``, the loop, the test of convergence, the history and the warnings. A method
+    that converges to the equilibrium nearest x0 sets the class attribute ``seeks_nearest = True``. Its fit then goes
+    on until the point offered is also within ``tol`` of the iterate that it came from.
+
+    Parameters
+    ----------
+    {shared}
+
+    Attributes
+    ----------
+    solution_ : ndarray of shape (dim,)
+        A point of C: the solution, or the best point if the fit did not converge.
+    converged_ : bool
+    status_ : str
+        "converged", "max_iter", "max_time", "callback", "diverged", "stalled" or "infeasible".
+    residual_ : float
+        ``problem.residual(solution_)``.
+    n_iter_, n_prox_, n_operator_ : int
+        Iterations, up to the first that passes the test; the method's programs over C, projections included;
+        and all evaluations of the operator.
+    history_ : dict of ndarrays
+        "iteration", "residual", "time", "n_prox", "n_operator" and "exact", in at most 10,000 rows.
+        A residual is the method's own estimate unless "exact" is true. ``record`` adds columns.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> class Mann(ep.BaseSolver):
+    ...     lam: float = 0.2
+    ...     def iterate(self, oracle, x):
+    ...         while True:
+    ...             y = oracle.prox(x, x, self.lam)
+    ...             x = (x + y) / 2
+    ...             yield ep.Step(x, y)
+    >>> Mann(x0=[1, 1]).fit(ep.datasets.make_segment_problem()).solution_.round(4)
+    array([0.5, 0.5])
+    """
+
+    x0: ArrayLike | None = None
+    tol: float = 1e-6
+    max_iter: int = 100_000
+    max_time: float | None = None
+    warm_start: bool = False
+    callback: Callable[[Any], Any] | None = None
+    record: Mapping[str, Callable[[Any], Any]] | None = None
+    verbose: int = 0
+
+    seeks_nearest: ClassVar[bool] = False
+    _requirements: ClassVar[Requirement] = Requirement.NOTHING
+    _uses_multipliers: ClassVar[bool] = False
+    _other: ClassVar[str] = ", or use EquilibriumSolver"
+    __metadata_request__fit = {"problem": UNUSED}
+    __metadata_request__score = {"problem": UNUSED}
+
+    def iterate(self, oracle: Oracle, x: Array) -> Iterator[Step]:
+        """Yield a :class:`Step` for each iteration, for ever. A new method overrides this.
+
+        Parameters
+        ----------
+        oracle : Oracle
+            Answers ``prox``, ``project``, ``operator`` and ``bifunction`` for the problem.
+        x : ndarray of shape (dim,)
+            The projection of ``x0`` onto the feasible set; with ``seeks_nearest``, ``x0`` itself.
+        """
+        raise NotImplementedError("A subclass of BaseSolver must define iterate(self, oracle, x).")
+
+    def fit(self, problem: Problem | list[Problem], y: None = None) -> Self:
+        """Solve a problem. Given a longer list, solve each; the fitted attributes are then lists.
+
+        Parameters
+        ----------
+        problem : Problem or list of Problem
+        y : ignored
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit ends neither converged nor by the callback.
+        """
+        problems = as_problems(problem)
+        for input_warning in {data_of(each).input_warning() for each in problems} - {""}:
+            warnings.warn(input_warning, stacklevel=2)
+        for message in self._fit(problems):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def score(self, problem: Problem | list[Problem], y: None = None) -> float:
+        """Solve what is given with these parameters, and return minus the mean work. Higher is better.
+
+        Work is the method's own programs and values of F, without those of the test of convergence.
+        A run that neither converges nor is stopped by its callback scores below −1e15, and the lower for a
+        larger residual. A problem that was already fitted or scored is not solved again.
+
+        Parameters
+        ----------
+        problem : Problem or list of Problem
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        return mean_score(outcomes_of(self, problem), "work")
+
+    def __str__(self) -> str:
+        summary = getattr(self, "_summary", None)
+        if not isinstance(summary, str):
+            return repr(self)
+        status, count, residual = (getattr(self, name) for name in ("status_", "n_iter_", "residual_"))
+        return f"{type(self).__name__}: {status} after {count} iterations, residual {residual:.1e}\n{summary}"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned({name: value for name, value in super().__getstate__().items() if name != "_solved"})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(current(type(self), state))
+
+    def _check(self, data: ProblemData) -> None:
+        """Refuse a parameter that the problem does not allow, or a size that the method cannot take."""
+
+    def _step_limit(self, data: ProblemData) -> float | None:
+        """Return the bound on λ for this problem, or ``None`` if there is none or it is unknown."""
+        return None
+
+    def _is_anchored(self) -> bool:
+        """Tell whether the method promises the equilibrium nearest x0."""
+        return self.seeks_nearest
+
+    def _report(self, driver: Driver) -> dict[str, Any]:
+        """Return the fitted attributes that only this method has."""
+        return driver.fitted
+
+    def _solve(self, driver: Driver) -> Stop:
+        anchored = self._is_anchored()
+        start = driver.x0 if anchored else driver.start
+        steps = self.iterate(Oracle(driver.problem, driver.work), start.copy())
+        checking = Oracle(driver.problem, driver.criterion.work) if driver.data.explicit else None
+        return driver.run(StepRun(steps, start, driver.work, checking), anchored)
+
+    def _settings(self) -> Settings:
+        return Settings(
+            as_number(self.tol, "tol"),
+            as_count(self.max_iter, "max_iter"),
+            np.inf if self.max_time is None else as_number(self.max_time, "max_time", finite=False),
+            None if self.callback is None else require_callable(self.callback, "callback"),
+            as_count(int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0),
+            _checked_record(self.record),
+            uses_multipliers=self._uses_multipliers and not self._is_anchored(),
+        )
+
+    def _fit(self, problems: list[Problem]) -> list[str]:
+        """Set the fitted attributes, and return the warnings that are due."""
+        settings = self._settings()
+        warm = as_flag(self.warm_start, "warm_start")
+        previous = warm_start_of(vars(self)) if warm else None
+        count_fit()
+        solved = Solved(snapshot(self), {})
+        found = []
+        messages = []
+        with unwrapped_stop(), safe_interrupts(), np.errstate(all="ignore"):  # overflow is reported as a status
+            for group in [[problem] for problem in problems] if warm else [problems]:
+                for fitted, outcome, message in self._fit_each(group, settings, previous):
+                    found.append(fitted)
+                    messages += [message] if message else []
+                    if previous is None:  # a warm run depends on more than the parameters
+                        solved.outcomes[outcome.token] = outcome
+                previous = warm_start_of(fitted) if warm else None
+        for name in getattr(self, "_fitted_names", ()):
+            delattr(self, name)
+        if len(found) > 1:
+            names = dict.fromkeys(chain.from_iterable(found))
+            fitted = {name: [result.get(name) for result in found] for name in names}
+        self.__dict__.update(fitted, _fitted_names=list(fitted), _solved=solved)
+        return messages
+
+    def _fit_each(self, problems: list[Problem], settings: Settings, previous: WarmStart | None) -> Iterator[Fitted]:
+        for problem in problems:
+            yield fit_one(self, problem, settings, previous)
+
+    def _why_not_nearest(self, driver: Driver) -> str:
+        """Return why the equilibrium that the method found may not be the nearest, or ""."""
+        return "its distances take in the model's auxiliary variables" if driver.data.auxiliary else ""
+
+
+# What the other parts may ask of a solver. As methods without an underscore these would be public.
+# ruff: noqa: SLF001
+
+
+def run_solver(solver: BaseSolver, driver: Driver) -> Stop:
+    """Run a solver's method under another estimator's driver."""
+    return solver._solve(driver)
+
+
+def fit_quietly(solver: BaseSolver, problems: list[Problem]) -> list[str]:
+    """Fit, and return the warnings that are due in place of giving them."""
+    return solver._fit(problems)
+
+
+def outcomes_of(solver: BaseSolver, problem: Any) -> list[Outcome]:
+    """Return the outcome of a cold run on each problem, solving only those that are not on record."""
+    return cold_outcomes(solver, as_problems(problem))
+
+
+def step_limit_of(solver: BaseSolver, data: ProblemData) -> float | None:
+    """Return a solver's bound on λ, or ``None`` if there is none or it is unknown."""
+    require(solver._requirements, data, type(solver).__name__)
+    return solver._step_limit(data)
