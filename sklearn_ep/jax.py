@@ -160,7 +160,7 @@ class EquilibriumLayer:
     parameters : list of cvxpy.Parameter
         Any other parameter keeps the model's value.
     outputs : list
-        Variables, expressions, or constraints for their prices.
+        Variables, expressions, or constraints for their multipliers.
     solver : solver, optional
         It solves every row. By default, compiled methods solve a small affine model, and ``EquilibriumSolver`` any
         other, starting from the model's own equilibrium.

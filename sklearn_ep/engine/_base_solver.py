@@ -71,9 +71,10 @@ class BaseSolver(DeclaredParameters):
     status_ : str
         "converged", "max_iter", "max_time", "callback", "diverged", "stalled" or "infeasible".
     residual_ : float
-        ``problem.residual(solution_)``.
+        ``problem.residual(solution_)``; or, where that would need a projection onto a polyhedron, it may be the
+        residual of the KKT conditions, which is an upper bound on it.
     n_iter_, n_prox_, n_operator_ : int
-        Iterations, up to the first that passes the test; the method's programs over C, projections included;
+        Iterations, up to the first that passes the test; the method's subproblems over C, projections included;
         and all evaluations of the operator.
     history_ : dict of ndarrays
         "iteration", "residual", "time", "n_prox", "n_operator" and "exact", in at most 10,000 rows.
@@ -148,7 +149,7 @@ class BaseSolver(DeclaredParameters):
     def score(self, problem: Problem | list[Problem], y: None = None) -> float:
         """Solve what is given with these parameters, and return minus the mean work. Higher is better.
 
-        Work is the method's own programs and values of F, without those of the test of convergence.
+        Work is the method's own subproblems and values of F, without those of the test of convergence.
         A run that neither converges nor is stopped by its callback scores below −1e15, and the lower for a
         larger residual. A problem that was already fitted or scored is not solved again.
 

@@ -1,4 +1,4 @@
-"""When to pay for a true residual, and when to give up.
+"""When to check the termination criterion, and when a run has stalled.
 
 Both depend on iteration counts alone, never on the clock, so the same input gives the same result.
 """
@@ -9,16 +9,16 @@ from ..verify._residual_criterion import Assessment
 from ._runs import CheckThresholds
 
 _FIRST_ROUTINE = 64  # iterations before the first routine check, whose cost they make negligible
-_FIRST_ROUTINE_WITH_RATE = 20  # the same for a turn that must keep a pace, and so should end early if it cannot
-CHECK_MARGIN = 30.0  # times tol: an estimate below this is screened, since the true residual may be that much smaller
-EXPENSIVE_CHECK_MARGIN = 1.0  # the same, where screening costs a large program
-_OPENING = 8  # iterations that are all screened, since a step may land on the solution at once
-_CHECK_ROUNDING = 1e-6  # the screen and the judge round differently
+_FIRST_ROUTINE_WITH_RATE = 20  # the same for a stage with a least rate, which should end early if it is too slow
+CHECK_MARGIN = 30.0  # times tol: below this estimate the residual is checked, since it may be that much smaller
+EXPENSIVE_CHECK_MARGIN = 1.0  # the same, where a check costs a large subproblem
+_OPENING = 8  # iterations whose residuals are all checked, since a step may land on the solution at once
+_CHECK_ROUNDING = 1e-6  # the quick residual and the criterion round differently
 _RESIDUAL_RATIO = 2.0  # the ratio of a residual to the error in its own units varies about this much
-_FAILURES_PER_SKIP = 32  # a screen that keeps misleading is heard less and less
+_FAILURES_PER_SKIP = 32  # back off from residual checks that keep failing: skip one iteration for each so many
 _PROGRESS = np.array([1e-6, 1e-6, 1e-13])  # relative gains in the estimate, error and travel that are not noise
 _NO_RECORDS = np.full(3, np.inf)
-_DIGITS_BEFORE_RATE_TEST = 0.4  # a turn is too slow only once its pace would have gained this many digits
+_DIGITS_BEFORE_RATE_TEST = 0.4  # the rate is tested only once the least rate would have gained this many digits
 _GRACE = 200  # iterations without progress that any method is allowed
 
 
@@ -49,12 +49,13 @@ class Schedule:
         return self.routine - done, CheckThresholds(self.trigger, self.threshold, self.anchored)
 
     def record_failure(self, done: int, estimate: float, residual_bound: float, assessment: Assessment) -> None:
-        """Learn from a check how far the estimate and the screen are from the truth."""
+        """Learn from a check how far the estimate and the quick residual are from the truth."""
         if not assessment.error < np.inf:
             return
         if estimate > 0 and not self.anchored:
             self.trigger = float(self.margin * estimate * self.tol / assessment.error)
-        if assessment.cause and residual_bound < np.inf:  # only the judge sees this kind of failure, and that is dear
+        # Only the criterion sees this kind of failure, and that is expensive.
+        if assessment.cause and residual_bound < np.inf:
             if residual_bound > 0:
                 self.threshold = float(
                     self.tol * min(1 + _CHECK_ROUNDING, _RESIDUAL_RATIO * residual_bound / assessment.error)

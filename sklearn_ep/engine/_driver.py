@@ -31,7 +31,7 @@ _TICK = 1e-9  # the least time that a chunk is taken to have lasted
 _ON_THE_SET = 1e-9  # a start that projection moves less than this, relatively, is the user's own choice
 
 
-EVALUATION_ERRORS = NonFiniteError, SubproblemError, TooCostly, OutOfTime  # what can keep a point from being judged
+EVALUATION_ERRORS = NonFiniteError, SubproblemError, TooCostly, OutOfTime  # what can keep a point from being assessed
 
 
 class _Iteration(NamedTuple):
@@ -55,8 +55,8 @@ class Settings(NamedTuple):
     callback: Callable[[CallbackState], Any] | None = None
     verbose: int = 0
     record: Mapping[str, Callable[[CallbackState], Any]] | None = None
-    by_residual: bool = False  # for a problem solved on the side, whose answer is judged later in its own right
-    uses_multipliers: bool = False  # points are judged with their prices, where the problem allows
+    by_residual: bool = False  # for a problem solved on the side, whose answer is assessed later in its own right
+    uses_multipliers: bool = False  # points are assessed with their multipliers, where the problem allows
 
 
 class WarmStart(NamedTuple):
@@ -142,7 +142,7 @@ class Driver:
         self.resume(self.origin)
 
     def scaling(self) -> Scaling:
-        """Return the units of the standard form: those of a warm start, or else the problem's own."""
+        """Return the scaling of the KKT conditions: those of a warm start, or else the problem's own."""
         if self.known_scaling is None:
             vi = self.data.as_vi()
             assert vi is not None
@@ -150,7 +150,7 @@ class Driver:
         return self.known_scaling
 
     def equilibrated(self, data: VIData) -> KKT:
-        """Return the KKT conditions of a form that ``has_scaling``. The problem's own share the judge's F and F′."""
+        """Return the scaled KKT conditions. Those of the problem itself share F and F′ with the criterion."""
         if isinstance(self.criterion, KKTCriterion) and data is self.criterion.view:
             system = self.criterion.system.scaled(self.scaling(), self.work)
         else:
@@ -166,7 +166,7 @@ class Driver:
         return stop
 
     def _warm_up(self, warm: WarmStart) -> None:
-        """Take over the prices and the units of an earlier fit, as far as they suit this problem."""
+        """Take over the multipliers and the units of an earlier fit, as far as they suit this problem."""
         vi = self.data.as_vi()
         rows = self.data.geometry.rows()
         if vi is None or rows is None:
@@ -189,7 +189,7 @@ class Driver:
         self._projected_start = start.x if start.is_feasible else None
 
     def guess(self) -> tuple[Array, Array | None]:
-        """Return the start and its prices, for a method that needs no point of the set."""
+        """Return the start and its multipliers, for a method that needs no point of the set."""
         return self._start.x, self._start.multipliers
 
     @property
@@ -386,7 +386,7 @@ class Driver:
             raise Stop("stalled", "it came to rest at a point that fails the test")
 
     def _multipliers_of(self, state: Any) -> Array | None:
-        """Return the prices that come with a state, if they make judging it cheap."""
+        """Return the multipliers that come with a state, if they make assessing it cheap."""
         return state.multipliers if self.criterion.uses_multipliers and isinstance(state, Iterate) else None
 
     def _check(self, state: Any, nearest: bool, latest: bool = True) -> Assessment:
@@ -460,7 +460,7 @@ class Driver:
         return stop
 
     def result(self) -> Assessment:
-        """Return the best point, which is the start if no iterate could be judged."""
+        """Return the best point, which is the start if no iterate could be assessed."""
         best = self.best.overall
         if best is None or best.error == np.inf:
             best = Assessment(self.origin.x, np.inf, np.inf)

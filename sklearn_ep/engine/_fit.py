@@ -25,7 +25,7 @@ from ._runs import Stop
 Fitted = tuple[dict[str, Any], Outcome, str]  # the attributes of a fit, its outcome, and its warning or ""
 
 MOST_REPLIES = 10  # times that a fit goes on from a player's better reply; best replies may cycle
-_OVERTIME = 0.1  # the share of max_time that a fit may take beyond it, to judge its last point
+_OVERTIME = 0.1  # the share of max_time that a fit may take beyond it, to assess its last point
 
 
 def check_solver(solver: Any, data: ProblemData) -> None:

@@ -22,7 +22,7 @@ _FIRST_ROWS = 32  # enough for Newton's method
 
 
 def single_rows(residuals: Array, time: float, n_operator: Array) -> list[dict[str, Array]]:
-    """Return the columns for each of some fits that took one step, with no programs."""
+    """Return the columns for each of some fits that took one step, with no subproblems."""
     counts = np.zeros((residuals.size, 3), np.int64)
     counts[:, 0] = 1
     counts[:, 2] = n_operator
@@ -64,7 +64,7 @@ class History:
         self.count += 1
 
     def extend(self, last: int, log: Array, began: float, ended: float) -> None:
-        """Add a compiled chunk of (estimate, programs, calls), whose time is spread evenly over it."""
+        """Add a compiled chunk of (estimate, subproblems, calls), whose time is spread evenly over it."""
         self._make_room(last)
         first = last - len(log) + 1
         thresholds = np.append(np.arange(-first % self.stride, len(log) - 1, self.stride), len(log) - 1)
@@ -76,7 +76,7 @@ class History:
         self.count += thresholds.size
 
     def confirm(self, iteration: int, residual: float, time: float, work: Array, exact: bool = True) -> None:
-        """Replace the latest estimate by the residual that the judge found."""
+        """Replace the latest estimate by the residual that the criterion found."""
         self.count = self.count or 1
         self.rows[self.count - 1] = iteration, residual, time, *work.tolist(), exact
 

@@ -20,7 +20,8 @@ _SHARED_DOC = """\
 x0 : array-like of shape (dim,), optional
     The start; by default the origin. It need not be feasible.
 tol : float, default={tol:g}
-    The largest ``problem.residual(solution_)`` that counts as converged.
+    The largest error that counts as converged, with each equation measured on its own scale. ``residual_`` is
+    in your units, and may be larger where the terms are large.
 max_iter : int, default={max_iter:_}
 max_time : float, optional
     A limit in seconds, not counting compilation.
@@ -56,7 +57,8 @@ class DeclaredParameters(BaseEstimator):
         super().__init_subclass__(**options)
         doc = cls.__doc__
         _annotate_overrides(cls)
-        dataclasses.dataclass(cls, init="__init__" not in vars(cls), kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
+        # Type: ignore[call-overload].
+        dataclasses.dataclass(cls, init="__init__" not in vars(cls), kw_only=True, eq=False, repr=False)
         if doc and "{shared}" in doc:
             indent = doc[: doc.index("{shared}")].rpartition("\n")[2]
             text = _SHARED_DOC.format(tol=cls.tol, max_iter=cls.max_iter)

@@ -1,4 +1,4 @@
-"""A method in motion: the driver advances it without knowing whether it is compiled."""
+"""The iterations of one method, behind one interface for Python and for compiled code."""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -28,7 +28,7 @@ class Step(NamedTuple):
     x : ndarray
         The new iterate.
     y : ndarray, optional
-        A point of C to offer as the solution, usually the first program's answer. By default the
+        A point of C to offer as the solution, usually the first subproblem's answer. By default the
         projection of x is offered.
     residual : float, optional
         A free estimate of the residual, such as ‖x − y‖/λ, which decides when the true one is worth
@@ -63,10 +63,10 @@ def gap_of(state: Any, anchored: bool) -> float:
 
 
 class CheckThresholds(NamedTuple):
-    """Which iterations are worth a look, and which of those are worth judging."""
+    """Which iterations are worth a look, and which of those are worth assessing."""
 
     trigger: float  # look once the estimate, or for an anchored method its gap, is at most this
-    threshold: float  # judge once the screened residual is at most this
+    threshold: float  # assess once the quick residual is at most this
     anchored: bool
 
 
@@ -89,7 +89,7 @@ def _checked_residual(p: Any, state: Any, y_before: Array, thresholds: CheckThre
 
 
 class ResidualCheck:
-    """Measures residuals with the values of F that a Python run has anyway, and programs of its own."""
+    """Measures residuals with the values of F that a Python run has anyway, and subproblems of its own."""
 
     def __init__(self, data: ProblemData, oracle: ProblemOracle) -> None:
         self._oracle = data.oracle(oracle.work)
@@ -173,7 +173,7 @@ class StepRun:
         self._steps = steps
         self._previous = start
         self._work = work
-        self._oracle = oracle  # if there is one, it measures a residual more cheaply than the judge would
+        self._oracle = oracle  # if there is one, it measures a residual more cheaply than the criterion would
         self._failure: Exception | None = None  # raised late, so that the iterations before it are on record
         self.log = np.empty((0, 3))
         self.residual_bound = np.inf
@@ -204,7 +204,7 @@ class StepRun:
         return norm(y - self._oracle.prox(y, y, 1.0))
 
     def advance(self, count: int, thresholds: CheckThresholds) -> int:
-        """Iterate ``count`` times, or until a point is worth judging."""
+        """Iterate ``count`` times, or until a point is worth assessing."""
         log: list[tuple[float, ...]] = []
         trigger, threshold, anchored = thresholds
         self.residual_bound = np.inf
@@ -284,7 +284,7 @@ class CompiledRun:
         return self.compiled
 
     def advance(self, count: int, thresholds: CheckThresholds) -> int:
-        """Iterate ``count`` times, or until a point is worth judging."""
+        """Iterate ``count`` times, or until a point is worth assessing."""
         done = 0
         while not done:
             _require_sound(*self.attempt)  # raised late, so that the iterations before it are on record

@@ -79,7 +79,7 @@ class RuleSolver(BaseSolver):
         return self._share * self._limit(c1, c2)
 
     def _view(self, data: ProblemData) -> ProblemData:
-        """Return the form of the problem that the rule works on: the one with an operator, if it needs that."""
+        """Return the problem data of the problem that the rule works on: the one with an operator, if it needs that."""
         return data if self._requirements is Requirement.NOTHING else data.as_vi() or data
 
     def _known_constants(self, view: ProblemData) -> Constants:

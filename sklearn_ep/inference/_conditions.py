@@ -100,7 +100,7 @@ class _OnPolyhedron(KKTConditions, ProblemConditions):
 
 
 class _BySubproblems(ProblemConditions):
-    """G(x) = x − prox(x, x, step), for a curved set or a penalty. The program's own kinks stand for the constraints."""
+    """G(x) = x − prox(x, x, step), for a curved set or a penalty. The kinks of prox stand for the constraints."""
 
     def __init__(self, problem: Problem, solver: BaseSolver, step: float) -> None:
         super().__init__(problem, solver)

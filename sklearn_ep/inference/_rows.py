@@ -49,7 +49,8 @@ class _NamedRow(np.ndarray):
         row.__columns = columns  # noqa: SLF001
         return row
 
-    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:  # type: ignore[override]
+    # Type: ignore[override].
+    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
 
 

@@ -36,7 +36,7 @@ def made(make_problem: Callable[..., Any], theta: Array, *rest: Any) -> Problem:
 
 
 def solved(solver: BaseSolver, problem: Problem, start: Array | None = None) -> tuple[BaseSolver, str]:
-    """Return a fit from a start, and its complaint if any. A solver that seeks the nearest solution keeps its x0."""
+    """Return a fit from a start, and its warning if any. A solver that seeks the nearest solution keeps its x0."""
     fit = copy.copy(solver)
     anchored = solver.seeks_nearest or getattr(solver, "nearest", False)
     if start is not None and start.size == problem.dim and not anchored:

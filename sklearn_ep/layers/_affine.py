@@ -72,7 +72,7 @@ class AffineLayer:
         return AffineVI(M, q, Polyhedron(A[:k], b[:k], A[k:], b[k:], *bounds[:, : self.n]))
 
     def forward(self, *arrays: Array) -> tuple[Array, Array]:
-        """Return z = (x, prices), which is zero in a row that failed, and where each entry lies."""
+        """Return z = (x, multipliers), which is zero in a row that failed, and where each entry lies."""
         for name, value in zip(self.names, arrays):
             require_numbers(np.asarray(value), name, finite=name not in _LIMITS)
         batch, starts, shape = self._rows(arrays)

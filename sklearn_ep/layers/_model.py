@@ -155,7 +155,7 @@ class ModelLayer:
         return conditions, outputs, *settled(conditions, np.r_[fit.solution_, multipliers])
 
     def forward(self, *arrays: Array) -> tuple[Array, Array, Array]:
-        """Return the outputs end to end, z = (unknowns, prices), and where each entry of z lies."""
+        """Return the outputs end to end, z = (unknowns, multipliers), and where each entry of z lies."""
         shape = self.batch_of([np.shape(array) for array in arrays])
         for name, array in zip(self.own, arrays):
             require_numbers(np.asarray(array), name, finite=False)

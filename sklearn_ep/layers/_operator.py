@@ -159,7 +159,7 @@ class OperatorLayer:
 
     def _is_solved(self, model: _Linearised, residual: Array, step: Array, size: float) -> bool:
         """Tell whether Newton's step removes the residual, and is negligible or is only the noise in F."""
-        if not model.matrix.any(axis=1).all():  # F is flat or has underflowed, which the usual judge can tell apart
+        if not model.matrix.any(axis=1).all():  # F is flat or has underflowed, which the usual criterion can tell apart
             return False
         noise = _RESIDUAL_ULPS * self._precision * model.terms
         if _largest(model.matrix @ step + residual) > max(noise, _largest(residual) / 2):

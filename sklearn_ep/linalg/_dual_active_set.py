@@ -3,7 +3,7 @@
 Treat the bounds as rows too, C = [I; A]. Then x = −M⁻¹(q + Cᵀλ), and Cx = Cx̄ − Sλ with S = C·M⁻¹·Cᵀ, which is formed
 once. Each problem raises the multiplier of its most violated row, while the active rows stay tight, and releases any
 whose multiplier reaches zero. For a symmetric M this is the method of Goldfarb and Idnani. For any other it may cycle,
-so the steps are limited and every answer is judged.
+so the steps are limited and every answer is assessed.
 """
 
 from typing import NamedTuple
@@ -134,7 +134,10 @@ def _find_active(coupling: Array, values: Array, limits: Array, state: tuple[Arr
 
 @kernel
 def solve_shared(factors: SharedFactors, M: Array, q: Array, A: Array, b: Array, bounds: Array, z: Array) -> None:
-    """Put in each row of z the x and the prices for that row of q, or NaN. b and ``bounds`` have one row or as many."""
+    """Put in each row of z the x and the multipliers for that row of q, or NaN.
+
+    b and ``bounds`` have one row, or as many as q.
+    """
     n = q.shape[1]
     size = z.shape[1]
     values = np.empty(size)

@@ -214,7 +214,7 @@ def _pivot(T: Array, labels: Array, state: Array, entering: int, sign: float, en
 
 @inlined
 def _balances(M: Array, q: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, multipliers: Array) -> bool:
-    """Tell whether x and the prices meet each condition beside its own terms. A path may end on x without them."""
+    """Tell whether x and the multipliers meet each condition beside its own terms. A path may end on x without them."""
     n = x.size
     size = np.sqrt(dot(x, x))
     balanced = True
@@ -258,7 +258,7 @@ def _read(z: Array, A: Array, b: Array, bounds: Array, unit: float, x: Array, mu
 def _whole_path(
     M: Array, q: Array, A: Array, b: Array, bounds: Array, start: Array, inside: bool, x: Array, multipliers: Array
 ) -> tuple[bool, bool, float]:
-    """Follow a path to its end. Return whether x meets the rows, whether the prices suit it, and ‖z‖∞.
+    """Follow a path to its end. Return whether x meets the rows, whether the multipliers suit it, and ‖z‖∞.
 
     With ``inside``, the path begins with the variables free that ``start`` has off their bounds. It is then shorter,
     but no longer sure to end at a solution.
@@ -301,7 +301,8 @@ def solve_by_pivoting(
     to t = 0. For a monotone M the path gets there whenever there is a solution; otherwise z is where it ended. The
     variables are numbered z, then w, then t. The unit is the largest entry of M or q.
 
-    Fill in x and the prices unit·ν. Return whether x meets the rows to rounding, and whether the prices can be trusted.
+    Fill in x and the multipliers unit·ν. Return whether x meets the rows to rounding, and whether the multipliers can
+    be trusted.
     """
     for inside in True, False:
         holds, balanced, largest = _whole_path(M, q, A, b, bounds, start, inside, x, multipliers)
@@ -344,7 +345,7 @@ def path_by_pivots(M: Array, q: Array, cover: Array) -> Generator[Array, None, A
 def solve_game(A: Array, x: Array) -> bool:
     """Put both players' optimal strategies in x, and tell whether that succeeded.
 
-    With the payoffs moved into [1, 2], the game is max Σc under Ac ≤ 1, c ≥ 0, whose prices are the row player's
+    With the payoffs moved into [1, 2], the game is max Σc under Ac ≤ 1, c ≥ 0, whose multipliers are the row player's
     strategy. This is the simplex method with the steepest edge. After the payoffs, two columns are the right-hand side,
     perturbed and exact.
     """

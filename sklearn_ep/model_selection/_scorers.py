@@ -125,7 +125,7 @@ def time_scorer(tol: float | None = None) -> Scorer:
 def residual_scorer() -> Scorer:
     """Make a scorer of −(mean of ``residual_``), for the best accuracy on a fixed budget.
 
-    Every run is judged by the true residual that it reached, whether or not that met its own ``tol``.
+    Every run is assessed by the true residual that it reached, whether or not that met its own ``tol``.
 
     Returns
     -------

@@ -56,7 +56,7 @@ class Model(Problem):
     Attributes
     ----------
     dim : int
-        The entries of the variables, followed by any auxiliary ones, such as the prices of nonlinear constraints.
+        The entries of the variables, followed by any auxiliary ones, such as nonlinear constraints' multipliers.
     feasible_set : ConvexSet
         The bounds and the linear constraints.
 
@@ -228,7 +228,7 @@ class Model(Problem):
                 twin.save_dual_value(np.array(multipliers[entries]))
 
     def _checked_multipliers(self, x: Array, fit: Any) -> Array:
-        """Return the prices of the rows, with a warning if a converged fit was made on another model."""
+        """Return the multipliers of the rows, with a warning if a converged fit was made on another model."""
         row_multipliers, solves = self._with_multipliers(x, fit)
         if getattr(fit, "converged_", False) and not solves:
             warnings.warn(
@@ -239,7 +239,7 @@ class Model(Problem):
         return row_multipliers
 
     def _with_multipliers(self, x: Array, fit: Any) -> tuple[Array, bool]:
-        """Return the prices of the rows at a fit's point, and whether it solves this model about as well as it says."""
+        """Return the rows' multipliers at a fit's point, and whether it solves this model as well as it says."""
         instance = self._problem_data.instance
         tol = max(fit.residual_, fit.tol) if hasattr(fit, "residual_") else _FLAT_TOL * max(1.0, np.abs(x).max())
         with np.errstate(all="ignore"):
@@ -256,7 +256,7 @@ class Model(Problem):
             return row_multipliers, not (fails.any() and (system.backward_errors(z, G)[fails] > _FLAT_TOL).any())
 
     def value(self, fit: Any, of: Any) -> Any:
-        """Return the value of an expression, the price of a constraint, or the objective of an agent.
+        """Return the value of an expression, the shadow price of a constraint, or the objective of an agent.
 
         It writes to nothing, so threads can share a model.
 

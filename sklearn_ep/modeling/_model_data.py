@@ -48,7 +48,7 @@ class ModelData(VIData):
 
     @staticmethod
     def of(instance: Instance) -> "ModelData":
-        """Return the form that suits a model: that of a matrix if the model is affine."""
+        """Return the problem data that suits a model: that of a matrix if the model is affine."""
         data: ModelData
         if instance.affine:
             data = _AffineModelData(*instance.affine, instance.geometry)
@@ -83,7 +83,7 @@ class ModelData(VIData):
         return bool((cancelled & flat).any()) or operator.underflows(x, flat)
 
     def row_multipliers(self, x: Array, multipliers: Any = None) -> Array:
-        """Return the prices of the model's linear constraints, from a fit's ``multipliers_`` if it has them."""
+        """Return the multipliers of the model's linear constraints, from a fit's ``multipliers_`` if it has them."""
         return self._row_multipliers(x, self.instance.rows.joined(multipliers))
 
     def _row_multipliers(self, x: Array, multipliers: Array | None) -> Array:

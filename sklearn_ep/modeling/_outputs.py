@@ -1,4 +1,4 @@
-"""Expressions, prices and objectives of a model, as one function of its unknowns and its prices."""
+"""Expressions, multipliers and objectives of a model, as one function of its unknowns and its multipliers."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from .statement._lowering import called
 
 
 class Outputs:
-    """The entries of all that is wanted, end to end, in z: the unknowns, and then the prices of the rows."""
+    """The entries of all that is wanted, end to end, in z: the unknowns, and then the multipliers of the rows."""
 
     def __init__(self, system: System, identities: Identities, wanted: list[Any]) -> None:
         import cvxpy as cp

@@ -26,7 +26,7 @@ def _finite(matrix: Matrix) -> Matrix:
 
 
 class ModelConditions(KKTConditions):
-    """The conditions in z: the unknowns, and then the prices of all the rows."""
+    """The conditions in z: the unknowns, and then the multipliers of all the rows."""
 
     def __init__(self, instance: Instance, outputs: Function, parameters: Array) -> None:
         self._instance = instance
@@ -52,7 +52,7 @@ class ModelConditions(KKTConditions):
 
 
 class ModelFamily(Family):
-    """An expression or a constraint's price, as one parameter moves."""
+    """An expression or a constraint's multiplier, as one parameter moves."""
 
     def __init__(self, instance: Instance, identities: Identities, of: Any, wrt: Any) -> None:
         import cvxpy as cp

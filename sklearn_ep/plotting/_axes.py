@@ -5,7 +5,7 @@ from typing import Any
 LABELS = {
     "iteration": "Iterations",
     "n_iter": "Iterations",
-    "n_prox": "Programs over C",
+    "n_prox": "Subproblems over C",
     "n_operator": "Operator calls",
     "time": "Seconds",
     "residual": "Residual",

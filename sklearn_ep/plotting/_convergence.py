@@ -33,7 +33,7 @@ def _above_zero(values: Array) -> Array:
 
 
 class ConvergenceDisplay:
-    """The residual of one or more fits, or a recorded measure, against iterations, programs, operator calls or time.
+    """The residual of one or more fits, or a recorded measure, against iterations, subproblems, operator calls or time.
 
     The line of a residual joins only true residuals, which a fit computes now and then and are drawn as dots.
     The method's own estimates, which may be far off, are a faint dotted line. For a true residual at every

@@ -87,7 +87,7 @@ class AffineData(VIData):
 
 
 class _ImplicitData(VIData):
-    """The form of Mx + q, where M is known only by its products."""
+    """The problem data of Mx + q, where M is known only by its products."""
 
     def __init__(self, M: LinearOperator, q: Array, geometry: Geometry) -> None:
         product = UserFunction(M.matvec, "M.matvec", (geometry.dim,))

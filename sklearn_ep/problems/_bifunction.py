@@ -26,7 +26,7 @@ from .interfaces._problem_data import ProblemData, VIData, constants_of_bifuncti
 from .subproblems._descent import MOST_STEPS, SmoothSubproblem, minimise
 
 _REMEASURE = 0.1  # the relative move after which the rounding of f may have changed
-_COARSE_STEPS = 60  # of a program whose values hide a constant: more would only follow the noise in its gradient
+_COARSE_STEPS = 60  # of a subproblem whose values hide a constant: more would only follow the noise in its gradient
 _DIAGONAL_ROUNDING = 1e-8  # of the values of f nearby: half the digits, for terms that cancel in f(x, x)
 
 
@@ -63,7 +63,7 @@ class _Differences:
         return self._constant
 
     def __call__(self, x: Array, y: Array) -> Array:
-        # Differences judge their noise by the size of the values, so the constant is put back.
+        # Differences assess their noise by the size of the values, so the constant is put back.
         constant = self.constant_at(x)
         bounds = (self._geometry.lower, self._geometry.upper)
         return _differences.gradient(lambda z: self._function(x, z) + constant, y, range(y.size), *bounds)
@@ -115,7 +115,7 @@ class _BifunctionOracle(ProblemOracle):
 
 
 class BifunctionData(ProblemData):
-    """The form of a bifunction in NumPy, with the gradient and the prox that its user gave."""
+    """The problem data of a bifunction in NumPy, with the gradient and the prox that its user gave."""
 
     def __init__(self, geometry: Geometry, bifunction: Any, gradient: Any, prox: Any) -> None:
         super().__init__(geometry)
@@ -170,7 +170,7 @@ class EquilibriumProblem(Problem):
         inside the bounds, at about six values of f for each variable.
     prox : callable, optional
         ``prox(at, center, lam)`` returns argmin over y in C of lam·f(at, y) + ½‖y − center‖².
-        Without it, that program is solved by projected gradient steps.
+        Without it, that subproblem is solved by projected gradient steps.
     lipschitz : pair of floats, optional
         The constants (c1, c2).
 

@@ -60,7 +60,7 @@ class _CvxpyOracle(ProblemOracle):
 
 
 class CvxpyData(ProblemData):
-    """The form of a bifunction in cvxpy."""
+    """The problem data of a bifunction in cvxpy."""
 
     inexact = True
 
@@ -82,7 +82,7 @@ class CvxpyData(ProblemData):
 class CvxpyEP(Problem):
     """Find x in C with f(x, y) ≥ 0 for every y in C, where f is written in cvxpy and may have kinks in y.
 
-    Since f may depend on x in any way, each program is canonicalised afresh. If f has the form
+    Since f may depend on x in any way, each subproblem is canonicalised afresh. If f has the form
     ⟨F(x), y − x⟩ + g(y) − g(x), then :class:`MixedVI` is several times faster.
 
     Parameters

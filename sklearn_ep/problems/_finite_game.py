@@ -30,7 +30,7 @@ def _averaged(table: Array, strategies: list[Array], *kept: int) -> Array:
 
 
 class FiniteGameData(VIData):
-    """The form of Fᵢ(x) = the expected loss of each of player i's strategies, beside that player's largest payoff."""
+    """Fᵢ(x) = the expected loss of each of player i's strategies, beside that player's largest payoff."""
 
     explicit = has_scaling = True
 

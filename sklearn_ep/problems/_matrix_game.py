@@ -20,7 +20,7 @@ _SMALL_ENTRIES = 10_000  # and this many besides, since a small dense matrix is 
 
 
 class MatrixGameData(AffineData):
-    """The form of F(r, c) = (−Ac, Aᵀr)."""
+    """The problem data of F(r, c) = (−Ac, Aᵀr)."""
 
     has_scaling = False  # probabilities have none, and all payoffs share one
 

@@ -41,7 +41,7 @@ class _MixedOracle(OperatorOracle):
 
 
 class MixedData(ProblemData):
-    """The form of an operator and a penalty."""
+    """The problem data of an operator and a penalty."""
 
     has_operator = True
 
@@ -82,11 +82,11 @@ class MixedData(ProblemData):
 class MixedVI(Problem):
     """Find x in C with f(x, y) = ⟨F(x), y − x⟩ + g(y) − g(x) ≥ 0 for every y in C.
 
-    Every method works through the proximal program, argmin over y in C of t·g(y) + ½‖y − v‖². It is
+    Every method works through the proximal subproblem, argmin over y in C of t·g(y) + ½‖y − v‖². It is
     exact, and takes microseconds on a box, if g is a sum of weighted and shifted absolute values, positive
     parts and squares of single variables, linear terms, and Euclidean norms of groups that do not overlap.
-    On a ball, a half-space, a simplex or a product of those, such a g takes a search for one price a factor,
-    which is exact too. Any other program goes to Clarabel, which solves it to about 1e-8.
+    On a ball, a half-space, a simplex or a product of those, such a g takes a search for one multiplier a factor,
+    which is exact too. Any other subproblem goes to Clarabel, which solves it to about 1e-8.
 
     Parameters
     ----------

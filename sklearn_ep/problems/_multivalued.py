@@ -66,7 +66,7 @@ class _MultivaluedData(ProblemData):
         return project(u + _FAR * max(norm(u), 1.0) * (y - x) / (norm(y - x) or 1.0)) @ (y - x)
 
     def _certify(self, x: Array, step: float, work: Array, shift: Any = 0.0) -> tuple[Array, Array]:
-        """Solve the proximal program at x by its dual, over step·A(x); return the u found and the move."""
+        """Solve the proximal subproblem at x by its dual, over step·A(x); return the u found and the move."""
         work[[SUBPROBLEMS, CALLS]] += 1
         onto_image = self.image(x).projector()
         onto_set = self.geometry.projector()

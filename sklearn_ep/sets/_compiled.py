@@ -26,7 +26,7 @@ def compile_geometry(geometry: Geometry) -> tuple[Any, Any] | None:
     workspace = new_active_set(0, 0)
     general = any(piece.kind == POLYHEDRON for piece in pieces)
     if general:
-        # All polyhedral factors share one program, in which the other variables are free.
+        # All polyhedral factors share one subproblem, in which the other variables are free.
         rows = (
             Rows.product([p.rows or Rows.of_bounds(np.full(p.dim, -np.inf), np.full(p.dim, np.inf)) for p in pieces])
             if len(pieces) > 1

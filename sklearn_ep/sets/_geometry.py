@@ -127,7 +127,7 @@ class Geometry(ABC):
 
     @cached_property
     def closed_form(self) -> bool:
-        """Whether projecting is a formula, rather than a program."""
+        """Whether projecting is a formula, rather than a subproblem."""
         pieces = self.pieces()
         return pieces is not None and all(piece.kind != POLYHEDRON for piece in pieces)
 

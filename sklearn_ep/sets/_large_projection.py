@@ -1,4 +1,4 @@
-"""Projection onto a large polyhedron, by Newton's method on the prices of its rows."""
+"""Projection onto a large polyhedron, by Newton's method on the multipliers of its rows."""
 
 from collections import deque
 from contextlib import suppress
@@ -33,7 +33,7 @@ _CLARABEL_TOLERANCE = 1e-12  # tight enough to show the active set
 
 
 class _Trial(NamedTuple):
-    """Prices, the point less their pull, its clipped x, A @ x − b, and the size of the terms in that."""
+    """Multipliers, the point less their pull, its clipped x, A @ x − b, and the size of the terms in that."""
 
     multipliers: Array
     shifted: Array
@@ -84,7 +84,8 @@ class LargeProjection:
         self.rows = rows
         self.multipliers = np.zeros(rows.b.size)
         self._factorises = True
-        # A method often alternates between points near the set and far from it, whose prices have little in common.
+        # A method often alternates between points near the set and far from it, whose multipliers have little in
+        # common.
         self._recent: deque[tuple[Array, Array]] = deque(maxlen=2)
 
     def __call__(self, point: Array) -> Array:
@@ -109,7 +110,7 @@ class LargeProjection:
                     f"The projection onto the polyhedron failed, and {refusal}. It may be empty."
                 ) from None
             return exact
-        if rough is None:  # redundant rows can stall Clarabel, but its prices are still a good start
+        if rough is None:  # redundant rows can stall Clarabel, but its multipliers are still a good start
             if (exact := self._newton(point, _STEPS_ALONE)) is None:
                 raise SubproblemError("Neither Clarabel nor Newton's method could project onto the polyhedron.")
             return exact

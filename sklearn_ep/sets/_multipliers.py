@@ -1,4 +1,4 @@
-"""The prices of the rows of a polyhedral set at a point that came without any."""
+"""The multipliers of the rows of a polyhedral set at a point that came without any."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from ..linalg._basics import beyond
 from ._geometry import Geometry
 from ._rows import Rows
 
-_PROHIBITIVE = 1e3  # a push this many times the usual one would cost the prices digits
+_PROHIBITIVE = 1e3  # a push this many times the usual one would cost the multipliers digits
 _KEPT = 1e-4  # the share of the largest push that a round leaves, which is far above that round's error
 _ROUNDS = 5  # they span twenty digits
 _ON_BOUND = 1e-9  # relative to the size of x
@@ -15,7 +15,7 @@ _BALANCED = 1e-6  # of an equation's own terms
 
 
 class _MultiplierFit:
-    """The prices of the rows at x: those of projecting x − t·push, divided by t."""
+    """The multipliers of the rows at x: those of projecting x − t·push, divided by t."""
 
     def __init__(self, geometry: Geometry, rows: Rows, x: Array, Fx: Array, slope: float) -> None:
         self.geometry = geometry
@@ -26,11 +26,11 @@ class _MultiplierFit:
         self.usual = max(slope * self.size, np.abs(Fx[Fx != 0]).min(initial=np.abs(Fx).max()))
 
     def held(self, push: Array) -> Array:
-        """Tell where a stated bound takes up a push. Implied ones, as of a simplex, have no price."""
+        """Tell where a stated bound takes up a push. Implied ones, as of a simplex, have no multiplier."""
         return np.where(push > 0, self.x - self.rows.lower, self.rows.upper - self.x) <= _ON_BOUND * self.size
 
     def multipliers(self, push: Array) -> Array:
-        """Find large prices first, and take most of them out of the push, so that the small ones keep their digits."""
+        """Find large multipliers first and subtract most of them, so that the small ones keep their digits."""
         A = self.rows.A
         taken = np.zeros(self.rows.b.size)
         for remaining in reversed(range(_ROUNDS)):
@@ -47,7 +47,7 @@ class _MultiplierFit:
 
 
 def multipliers_of_rows(geometry: Geometry, rows: Rows, x: Array, Fx: Array, slope: float) -> Array:
-    """Return the prices of the rows. Where they are not unique, a prohibitive cost is left to its bound."""
+    """Return the multipliers of the rows. Where they are not unique, a prohibitive cost is left to its bound."""
     multiplier_fit = _MultiplierFit(geometry, rows, x, Fx, slope)
     if np.abs(Fx).max() > _PROHIBITIVE * multiplier_fit.usual:
         held = multiplier_fit.held(Fx)

@@ -136,7 +136,7 @@ class Polyhedron(ConvexSet):
 
     The names are those of ``scipy.optimize.linprog``, but variables are free by default. Rows may be
     redundant, parallel, zero or in any units. Up to 400 variables a compiled active-set method projects;
-    beyond that Newton's method on the prices of the rows does. With up to 50 rows each of its steps is one pass
+    beyond that Newton's method on the multipliers of the rows does. With up to 50 rows each of its steps is one pass
     over the variables; with more, Clarabel may provide its start.
 
     Parameters

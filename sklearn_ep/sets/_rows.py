@@ -101,7 +101,7 @@ class Rows:
 
     @property
     def few(self) -> bool:
-        """Whether a dense system in the prices of the rows costs little beside a pass over the variables."""
+        """Whether a dense system in the multipliers of the rows costs little beside a pass over the variables."""
         return self.b.size <= _FEW_ROWS
 
     @cached_property
@@ -111,7 +111,7 @@ class Rows:
 
     @cached_property
     def kkt_bounds(self) -> Array:
-        """The same for the variables and then the prices of the rows."""
+        """The same for the variables and then the multipliers of the rows."""
         if not self.b.size:
             return self.bounds
         return np.hstack([self.bounds, [np.where(self.equal, -np.inf, 0.0), np.full(self.b.size, np.inf)]])
@@ -126,7 +126,7 @@ class Rows:
         return values[unequal], values[equal]
 
     def joined(self, multipliers: Any) -> Array | None:
-        """Return the prices of the unit rows, given a fit's ``multipliers_``, if those are for rows like these."""
+        """Return the multipliers of the unit rows, given a fit's ``multipliers_``, if those are for rows like these."""
         unequal, equal = self._kinds
         if multipliers is None or (multipliers.ub.size, multipliers.eq.size) != (unequal.size, equal.size):
             return None

@@ -94,7 +94,7 @@ def _lipschitz(sample: Sample, x: Array, y: Array) -> Finding | None:
         return None
     f = oracle.bifunction
     lam = 1 / (c1 + c2 or 1.0)
-    # The worst z lies against the change in the gradient, which two programs reveal.
+    # The worst z lies against the change in the gradient, which two subproblems reveal.
     against = sample.project(y + oracle.prox(y, y, lam) - oracle.prox(x, y, lam))
     for z in x, sample.point(), against:
         values = np.array([f(x, z), -f(x, y), -f(y, z), -c1 * norm(x - y) ** 2, -c2 * norm(y - z) ** 2])

@@ -12,14 +12,14 @@ from . import _tolerances as limits
 from ._equation_slopes import Equations, LargerEquations
 from ._scaled_residual import remaining_move
 
-VANISHES = "F is small there only in its units, or because it fades: beside its own slope, an equation does not hold"
+VANISHES = "F is small only in its units, or vanishes asymptotically: beside its own slope, an equation does not hold"
 COLLAPSES = "variables have shrunk towards zero, where F is not defined, and their ratios are not an equilibrium"
 POLE = "F pushes variables against a bound at which it is infinite or undefined, so there may be no equilibrium"
 COARSE = "rounding in the values hides an error in their numerical gradient; drop any fixed cost, or give gradients"
 
 
 class ComponentwiseTest:
-    """Measures the moves at the points of one fit. ``norm_cap`` gives the judge's cap on ‖x‖."""
+    """Measures the moves at the points of one fit. ``norm_cap`` gives the criterion's cap on ‖x‖."""
 
     def __init__(
         self, data: ProblemData, view: ProblemData, tol: float, work: Array, norm_cap: Callable[[], float]
@@ -38,7 +38,7 @@ class ComponentwiseTest:
         allowed = self._allowances(sizes)
         least = (1.0 if on_box else limits.LEAST_SLOPE) * np.abs(equations.value) / sizes
         for slopes in equations.slopes():
-            scaling = np.minimum(np.maximum(slopes, least) * allowed, 1.0)  # the residual has judged the steep ones
+            scaling = np.minimum(np.maximum(slopes, least) * allowed, 1.0)  # the residual has assessed the steep ones
             if not scaling.all():  # an equation that is zero and flat must not lend any room to the others
                 scaling = np.where(scaling > 0, scaling, scaling[scaling > 0].min(initial=1.0))
             moves = np.abs(remaining_move(equations, scaling, noise, self.tol)) if on_box else residual / scaling
@@ -85,7 +85,7 @@ class ComponentwiseTest:
         return max(move, 2 * self.tol)
 
     def _relative_move(self, equations: Equations, residual: float, noise: Any) -> float:
-        """Judge again, with small variables measured against their own size if they cannot be zero, as prices."""
+        """Assess again, with small variables measured against their own size if they cannot be zero, as prices."""
         x = equations.x
         small = (np.abs(x) < limits.SMALL_VARIABLE) & (x != 0)
         if not small.any() or equations.with_zeros(small) is not None:
@@ -101,12 +101,15 @@ class ComponentwiseTest:
         return moves.max()
 
     def _move_of_larger(self, equations: Equations, slopes: Array, residual: float, noise: Any) -> float:
-        """Judge again, so that variables near zero cannot excuse the equations of the others."""
+        """Assess again, so that variables near zero cannot excuse the equations of the others."""
         others = LargerEquations(equations, slopes)
         return self.moves(others, residual, noise)[0].max() if 0 < others.larger.sum() < slopes.size else 0.0
 
     def _move_of_sum(self, equations: Equations, slopes: Array) -> float:
-        """Judge the sum of the equations, in which the gaps between variables cancel, and cannot hide a fading rest."""
+        """Assess the sum of the equations.
+
+        Terms that couple the variables cancel in it, so they cannot hide an F that vanishes asymptotically.
+        """
         x = equations.x
         box = self.data.geometry
         if not (box.separable and isinstance(self.view, VIData) and x.size > 1):
@@ -123,7 +126,7 @@ class ComponentwiseTest:
         return max(limits.PROBE * equations.sizes.max(), 2 * self.tol)
 
     def _move_at_edge(self, equations: Equations, slopes: Array, origin: Array) -> float:
-        """Tell an equation that has reached zero and stays there from one that has faded below the last digit."""
+        """Tell an equation that has reached zero and stays there from one that has decayed below the last digit."""
         flat = (slopes == 0) & (equations.value == 0)
         if not flat.any():
             return 0.0

@@ -59,7 +59,8 @@ class Equations:
             move = steps * fixed_direction(self.x.size, seed)
             sides = [np.abs(side) for side in (self.response(move), self.response(-move)) if side is not None]
             if sides:
-                # An F that fades, or has a pole, is steep on one side only. So the lesser counts, unless F is 0 there.
+                # An F that vanishes asymptotically, or has a pole, is steep on one side only. So the lesser counts,
+                # unless F is 0 there.
                 lesser = np.minimum(sides[0], sides[-1])
                 response = np.where((lesser == size) & (size > 0), np.maximum(sides[0], sides[-1]), lesser)
                 slopes = np.maximum(slopes, response / steps)

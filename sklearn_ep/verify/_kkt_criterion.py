@@ -1,4 +1,6 @@
-"""The test of convergence for formulas on a polyhedron. It takes x with its multipliers, and projects nothing.
+"""The termination criterion by the backward error of the KKT conditions, for formulas on a polyhedron.
+
+It takes x with its multipliers, and projects nothing.
 
 A point passes when
 
@@ -31,12 +33,12 @@ from ._equation_slopes import Equations
 from ._infeasibility_certificate import certificate
 from ._residual_criterion import AT_ROUNDING, GAINS, Assessment, Criterion
 
-UNBALANCED = "F is small there only in its units, or because it fades: beside its own terms, an equation does not hold"
+UNBALANCED = "F is small only in its units, or vanishes asymptotically: beside its own terms, an equation does not hold"
 DIVERGED = "it lies far beyond its data, and its equations hold only beside its own size"
 
 
 def suits_kkt_criterion(data: ProblemData) -> bool:
-    """Tell whether a problem's points can be judged with their prices."""
+    """Tell whether a problem's points can be assessed with their multipliers."""
     vi = data.as_vi()
     return vi is not None and vi.has_scaling and data.geometry.rows() is not None
 

@@ -1,4 +1,4 @@
-"""The test of convergence. No method's estimate ever decides.
+"""The termination criterion by the natural residual. No method's estimate ever decides.
 
 A point of C passes when
 1. its residual is at most tol;
@@ -63,10 +63,10 @@ def suffices(error: float, least_slope: float, tol: float) -> bool:
 
 
 class Criterion:
-    """Judges the points of one fit. Its work is counted apart from the method's."""
+    """Assesses the points of one fit. Its work is counted apart from the method's."""
 
     uses_multipliers = False
-    uses_natural_residual = True  # it judges points of the set by ‖x − P(x − F(x))‖
+    uses_natural_residual = True  # it assesses points of the set by ‖x − P(x − F(x))‖
 
     def __init__(self, data: ProblemData, tol: float, start: Array, by_residual: bool = False) -> None:
         self.data = data
@@ -74,7 +74,7 @@ class Criterion:
         self.start = start
         self.by_residual = by_residual
         self.work = new_work()
-        self.view = data.as_vi() or data  # a smooth problem is judged by its operator
+        self.view = data.as_vi() or data  # a smooth problem is assessed by its operator
         self.has_rejected_small_residual = False  # from then on, points are ranked by test 2
         self._on_box = self.view is data and isinstance(data, VIData) and data.geometry.separable
         self._scale: tuple[Array, float] | None = None

@@ -66,7 +66,7 @@ class Sample:
         self.centers = [self.project(center) for center in centers]
         width = data.geometry.upper - data.geometry.lower
         self.radius = np.where(np.isfinite(width), width / 2, max(1.0, np.abs(self.centers).max()))
-        # Projections may be dear, so there are few of them, and the other points are mixtures.
+        # Projections may be expensive, so there are few of them, and the other points are mixtures.
         scattered = [
             self.centers[i % len(centers)] + radius * self.radius * self.rng.standard_normal(data.dim)
             for i, radius in enumerate(np.repeat(_RADII, 4))

@@ -80,7 +80,7 @@ def _steps(equations: Equations, scaling: Array, noise: Any, tol: float) -> tupl
 def _balanced(
     move: Callable[[Array], Array], Fx: Array, low: Array, high: Array, step: float, tol: float
 ) -> tuple[Array, Array]:
-    """Choose the force between two bounds that leaves the least move, by spectral projected gradient steps."""
+    """Choose the value of F between two bounds that leaves the least move, by spectral projected gradient steps."""
     left = move(Fx)
     best = (Fx, left)
     idle = 0

@@ -7,7 +7,7 @@ from ..linalg._basics import EPS
 
 PROBE = 1e-3  # the relative move that measures a slope: local, yet long enough to see past a double root
 DIRECTIONS = 4  # of such moves, after which a slope is seldom underestimated tenfold
-LEAST_SLOPE = 1e-6  # of |F|/|x|: the unit of a constant equation, which a price may balance
+LEAST_SLOPE = 1e-6  # of |F|/|x|: the unit of a constant equation, which a multiplier may balance
 LARGE_VARIABLE = 1e3  # beyond this, a variable's error counts in proportion to it,
 LONGEST_MOVE = 1e-5  # up to LONGEST_MOVE·s, with s as in RUNAWAY, so that a diverging x gains nothing by its size
 SMALL_VARIABLE = 0.1  # below this, a variable that cannot be zero is measured against its own size
@@ -44,4 +44,4 @@ SCALE_MOVE = 0.1  # the relative move after which the size of f is measured agai
 CANCELLATION = EPS  # the relative error of a residual that subtracts two points
 
 NEAREST_FACTOR = 34  # times √precision: the accuracy of "nearest", whose error is about ε + precision/ε
-NEAREST_COARSEST = 1e-4  # what is claimed of "nearest" under the least exact programs
+NEAREST_COARSEST = 1e-4  # what is claimed of "nearest" under the least exact subproblems

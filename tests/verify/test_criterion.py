@@ -13,7 +13,7 @@ import sklearn_ep as ep
 from sklearn_ep import sets
 
 LINE = sets.NonNegative(1)
-FADING = {
+VANISHING = {
     "operator": lambda: ep.VariationalInequality(lambda x: -np.exp(-x), LINE),
     "half-space": lambda: ep.VariationalInequality(lambda x: -np.exp(-x), sets.HalfSpace([-1], 0)),
     "beside another": lambda: ep.VariationalInequality(lambda x: [-np.exp(-x[0]), x[1] - 1], sets.Reals(2)),
@@ -33,10 +33,11 @@ FADING = {
 
 
 @pytest.mark.parametrize("start", [0, 40, 800])
-@pytest.mark.parametrize("name", FADING)
-def test_an_operator_that_only_fades_is_never_solved(name, start):
-    problem = FADING[name]()
-    assert not quiet_fit(ep.EquilibriumSolver(x0=[start] * problem.dim, max_iter=60), problem).converged_
+@pytest.mark.parametrize("name", VANISHING)
+def test_an_operator_that_vanishes_asymptotically_is_never_solved(name, start):
+    problem = VANISHING[name]()
+    fit = quiet_fit(ep.EquilibriumSolver(x0=[start] * problem.dim), problem)
+    assert fit.status_ in ("stalled", "diverged")
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])

@@ -13,7 +13,7 @@ from ...linalg._pseudoinverse import Pseudoinverse
 from ._conditions import Conditions, Shifts
 
 LONG_SUM_ULPS = 1e3  # the error of a sum of many terms, as a multiple of the precision of one
-_TIGHT = 1e-10  # a force or a distance to a bound that is this small beside an equation's terms counts as zero
+_TIGHT = 1e-10  # a multiplier or a distance to a bound that is this small beside an equation's terms counts as zero
 _SOLVE_ERROR = 1e-13  # of the largest unknown: what a linear solve may leave in one that should be zero
 _NEWTON_STEPS = 12  # enough to find the active set from a solution of low accuracy
 
@@ -28,7 +28,7 @@ def block(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 class ActiveSet:
     """Which unknowns a point holds on bounds, with each equation measured against the size of its own terms.
 
-    An unknown is ``weak`` if it is on a bound with no force on it. A weak price is held, and any other is free.
+    An unknown is ``weak`` if it is on a bound with a zero multiplier. A weak multiplier is held, and any other is free.
     ``floor`` adds to the terms what is known of them from elsewhere, since they may all be zero at the point.
     ``added_sizes`` is added to |z| in the terms.
     """
@@ -59,7 +59,7 @@ class ActiveSet:
         self.settled = self.error <= tight
 
     def holding(self, weak: Array) -> "ActiveSet":
-        """Return the piece that holds just these of the weak unknowns."""
+        """Return the active set that holds just these of the weak unknowns."""
         other = copy(self)
         other.held = self.strong | weak
         vars(other).pop("inverse", None)
@@ -75,7 +75,7 @@ class ActiveSet:
         return np.abs(self.z) + np.where(self.influence > 0, 1 / self.influence, 0.0)
 
     def _inverse(self, free: Array) -> Pseudoinverse:
-        """Factorise with each unknown in its natural unit, so that a price of 1e-12 can meet a quantity of 1e6."""
+        """Factorise with each unknown in its natural unit, so that a multiplier of 1e-12 can meet a quantity of 1e6."""
         influence = column_peaks(self.J, np.where(self._own_terms > 0, 1 / self._own_terms, 0.0))
         scaling = np.abs(self.z) + np.where(influence > 0, 1 / influence, 0.0)
         scaling = np.where(scaling > 0, scaling, 1.0)[free]

@@ -127,7 +127,7 @@ class _Expansion:
         return True in sides and False not in sides
 
     def smooth_piece(self) -> ActiveSet:
-        """Return a piece that holds for all parameters, or else the first.
+        """Return an active set that holds for all parameters, or else the first.
 
         Where the solution is not unique, weak unknowns can often stay on their bounds while others move for them.
         """
@@ -166,7 +166,7 @@ class _Expansion:
         return self.step < before
 
     def doubtful(self, chosen: Array) -> list[int]:
-        """Return those of some doubtful parameters in which the first piece fails, by halving."""
+        """Return those of some doubtful parameters in which the first active set fails, by halving."""
         if chosen.size == 1 or not self.active_set.settled:
             return chosen.tolist()
         halves = [half for half in np.array_split(chosen, 2) if not self.holds(self.active_set, half)]

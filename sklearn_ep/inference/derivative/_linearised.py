@@ -15,8 +15,8 @@ _ITERATIONS = 150  # an interior-point method needs a few dozen, where there is 
 def directional_move(active_set: ActiveSet, push: Array, bound_moves: Array) -> Array | None:
     """Return the move d of z, given how θ moves G and the bounds, or ``None`` if there is none.
 
-    An unknown that a force holds moves with its bound. For one inside its bounds, (J·d + push)ᵢ = 0. A weak one may
-    leave its bound with its equation holding, or stay while a force builds up.
+    An unknown that a multiplier holds moves with its bound. For one inside its bounds, (J·d + push)ᵢ = 0. A weak one
+    may leave its bound with its equation holding, or stay while a multiplier builds up.
     """
     if not (active_set.settled and active_set.weak.any()):
         return None

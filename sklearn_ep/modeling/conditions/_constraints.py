@@ -1,4 +1,4 @@
-"""The feasible set that a model's linear constraints make, and their prices."""
+"""The feasible set that a model's linear constraints make, and their multipliers."""
 
 from functools import cached_property
 from typing import Any
@@ -111,7 +111,7 @@ class LinearConstraints:
         return f"No choice meets all the linear constraints: within the bounds, see {names}."
 
     def multipliers(self, x: Array, Fx: Array, ub: Array, eq: Array) -> Array:
-        """Return the price of every row, given the operator's value and the multipliers of the set."""
+        """Return the multiplier of every row, given the operator's value and the multipliers of the set."""
         multipliers = np.zeros(self.b.size)
         equal = self.equal[self.general]
         multipliers[self.general[~equal]], multipliers[self.general[equal]] = ub, eq

@@ -41,7 +41,7 @@ def _agreeing(known: list["Instance"], parameters: Array, places: Array) -> "Ins
 
 
 class Instance:
-    """The operator, the set and the prices. Its caches only repeat what it would compute, so threads can share it."""
+    """The operator, the set and the multipliers. Its caches change no result, so threads can share it."""
 
     def __init__(self, system: System, parameters: Array, like: "Instance | None" = None) -> None:
         """Bind the parameters. What does not depend on those that differ from ``like``'s is taken from it."""
@@ -127,7 +127,7 @@ class Instance:
             return default_start(self.system, self.parameters, self.rows, self.scaling.variables[: self.system.dim])
 
     def row_multipliers(self, x: Array, scale: Callable[[Array], float]) -> Array:
-        """Return the prices of the linear constraints at x."""
+        """Return the multipliers of the linear constraints at x."""
         last = self._with_multipliers
         if last is None or not np.array_equal(last[0], x):
             Fx = self.operator(x)
@@ -138,11 +138,11 @@ class Instance:
         return last[1]
 
     def stated_multipliers(self, x: Array, multipliers: Array) -> Array:
-        """Return the prices of the linear constraints, given those of the set's unit rows."""
+        """Return the multipliers of the linear constraints, given those of the set's unit rows."""
         return self.linear.multipliers(x, self.operator(x), *self.rows.split(multipliers / self.rows.lengths))
 
     def multipliers(self, x: Array, row_multipliers: Array) -> Array:
-        """Return the price of every entry of the rules."""
+        """Return the multiplier of every entry of the rules."""
         multipliers = np.empty(self.system.rules.size)
         multipliers[self.system.rows], multipliers[self.system.with_multiplier] = (
             row_multipliers,
@@ -151,7 +151,7 @@ class Instance:
         return multipliers
 
     def violations(self, x: Array, row_multipliers: Array) -> Array:
-        """Return how far each unknown's condition is from holding, at these prices of the rows."""
+        """Return how far each unknown's condition is from holding, at these multipliers of the rows."""
         system = self.stated_conditions()
         z = system.lift(x, row_multipliers)
         return system.natural(z, system.value(z))[: x.size]

@@ -62,7 +62,7 @@ class System:
 
     @cached_property
     def kkt_bounds(self) -> tuple[Array, Array]:
-        """The bounds of the unknowns, and then of the prices of the rows."""
+        """The bounds of the unknowns, and then of the multipliers of the rows."""
         signs = np.where(self.equal[self.rows], -np.inf, 0.0)
         return np.r_[self.lower, signs], np.r_[self.upper, np.full(self.rows.size, np.inf)]
 
@@ -107,7 +107,8 @@ class System:
             parties,
             bounds,
         )
-        self.unknowns["start"][slots] = multipliers.ids  # no formula gives a price, so each keeps the value that it has
+        # No formula gives a multiplier, so each keeps the value that it has.
+        self.unknowns["start"][slots] = multipliers.ids
         terms = [
             *statement.equations,
             *self.kinks.equations,
@@ -146,7 +147,7 @@ class System:
 
     @cached_property
     def with_row_multipliers(self) -> Function:
-        """The conditions with the prices of the rows as further unknowns, so that all of it has exact derivatives."""
+        """The conditions with the rows' multipliers as further unknowns, so that all have exact derivatives."""
         if not self.rows.size:
             return self.operator
         graph = Graph.of(self.tape)

@@ -106,7 +106,7 @@ class _CriticalCones:
         linear = instance.linear
         self._general = general = np.isin(np.arange(linear.b.size), linear.general)
         Fx = instance.operator(x) + linear.A.T @ (row_multipliers * general)
-        # A constraint holds only by a force that curvature cannot overcome within a short move.
+        # A constraint holds only by a multiplier that curvature cannot overcome within a short move.
         self._weak = _SHORT_MOVE / 2 * (abs(self._hessian) @ (lengths / self._factors)) / self._factors
         at_bound = np.minimum(x - linear.lower, linear.upper - x) <= _SHORT_MOVE * lengths
         self._is_free = ~(at_bound & (np.abs(Fx) > self._weak))

@@ -1,6 +1,6 @@
 """What values of a plain function show of it: a sparse Jacobian, or that it is affine.
 
-These are guesses. They give a method a stand-in to work on, and are never what a point is judged by.
+These are guesses. They give a method a surrogate to work on, and are never what a point is assessed by.
 """
 
 from contextlib import suppress
@@ -78,7 +78,7 @@ class _Coloured(Operator):
 
 
 def with_sparse_jacobian(data: VIData, x: Array, work: Array) -> VIData:
-    """Return a stand-in with a sparse Jacobian, by the given pattern or one found near x; or else the form itself."""
+    """Return a surrogate with a sparse Jacobian, by the given pattern or one found near x; or else ``data``."""
     operator = data.operator
     pattern = data.operator.sparsity
     if operator.has_jacobian:

@@ -19,7 +19,7 @@ _APART_FOR_OPERATOR = 1e-11  # the same for F, whose differences lose half as ma
 
 
 def new_work() -> Array:
-    """Return a counter of programs and operator calls, which Python and compiled code can share."""
+    """Return a counter of subproblems and operator calls, which Python and compiled code can share."""
     return np.zeros(2, dtype=np.int64)
 
 
@@ -37,14 +37,14 @@ def rounding_of_value(value: Array, x: Array, y: Array) -> float:
 
 
 class ProblemOracle(ABC):
-    """A problem during one fit: it solves programs, counts the work, and remembers the last few values of F."""
+    """A problem during one fit: it solves subproblems, counts the work, and remembers the last few values of F."""
 
     def __init__(self, geometry: Geometry, work: Array) -> None:
         self.geometry = geometry
         self.work = work
         self.projection = self.geometry.projector()
         self.memory: deque[tuple[bytes, Any]] = deque(maxlen=3)
-        self.error = 0.0  # how far the last program's answer may be from the exact one
+        self.error = 0.0  # how far the last subproblem's answer may be from the exact one
         self._assumed: float | None = None  # the Lipschitz constant under watch
         self.steepest: float | None = None  # the largest slope since the watch began
 
@@ -85,7 +85,7 @@ class ProblemOracle(ABC):
         return self.operator(x)
 
     def cut_error(self, at: Array, center: Array, y: Array, lam: float) -> float:
-        """Bound the error in the optimality condition of ``y = prox(at, center, lam)``, the last program."""
+        """Bound the error in the optimality condition of ``y = prox(at, center, lam)``, the last subproblem."""
         return EPS * norm(y) * norm(center - y) + self.error * norm(center - y)
 
     def slope(self, x: Array, y: Array, z: Array) -> float | None:

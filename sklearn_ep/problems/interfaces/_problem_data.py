@@ -20,14 +20,14 @@ Constants = tuple[float, float] | None
 
 
 SUBPROBLEM_ACCURACY = 1e-8  # of an interior-point method's answer
-_NEAR_SUBPROBLEM_ERROR = 1e-4  # a smaller residual may be mostly the error of its program,
+_NEAR_SUBPROBLEM_ERROR = 1e-4  # a smaller residual may be mostly the error of its subproblem,
 _SMALL_F = 1e-2  # if the size of f is below this too
 _APART = 1e-6  # a nearer neighbour would give a slope that is mostly rounding
 _FEW = 10  # variables, up to which a random direction sees an operator of any rank
 _SECANT = 1e-3  # the relative length of a secant of f
 _MOST_SECANTS = 100  # more variables than this share their secants, which bounds the calls of f
 _NEAR_BOUND = 0.2  # a variable that is pushed towards a bound within this part of ‖x‖∞ counts as priced out
-_HELD_AT_BOUND = 1e-6  # the weight of its force in the size of f
+_HELD_AT_BOUND = 1e-6  # the weight of its value of F in the size of f
 
 
 def constants_of_operator(lipschitz: Any) -> Constants:
@@ -75,11 +75,11 @@ class ProblemData(ABC):
         """Return a fresh oracle that counts into ``work``."""
 
     def compiled(self, work: Array, check_subproblem: Any = None) -> Any:
-        """Return a fresh oracle for kernels, with a program for its screen; or ``None`` if the problem needs Python."""
+        """Return a fresh oracle for kernels, or ``None`` if the problem needs Python."""
         return None
 
     def compiled_subproblem(self) -> Any:
-        """Return a fresh compiled program over C and the kernel that solves it, or ``None``."""
+        """Return a fresh compiled subproblem over C and the kernel that solves it, or ``None``."""
         return None
 
     def as_vi(self) -> "VIData | None":
@@ -95,13 +95,13 @@ class ProblemData(ABC):
         return None
 
     def residual(self, x: Array, step: float, work: Array) -> float:
-        """Return the residual of step·f, plus the error of its program where that is known."""
+        """Return the residual of step·f, plus the error of its subproblem where that is known."""
         oracle = self.oracle(work)
         return float(norm(x - oracle.prox(x, x, step)) + oracle.error)
 
     @property
     def inexact(self) -> bool:
-        """Whether its programs are solved by an interior-point method, and so only to about 1e-7."""
+        """Whether its subproblems are solved by an interior-point method, and so only to about 1e-7."""
         return self.geometry.accuracy >= SUBPROBLEM_ACCURACY
 
     @property
@@ -113,7 +113,7 @@ class ProblemData(ABC):
         """Return the residual as it is reported."""
         residual = self.residual(x, 1.0, work)
         if self.inexact and residual < _NEAR_SUBPROBLEM_ERROR and 0 < (scale := self.scale(x, work)) < _SMALL_F:
-            # A small f is lost in the program's own error. A longer step bounds the residual from above.
+            # A small f is lost in the subproblem's own error. A longer step bounds the residual from above.
             return min(residual, self.residual(x, 1 / scale, work))
         return residual
 
@@ -129,7 +129,7 @@ class ProblemData(ABC):
         """Yield up to two points a fair way from x, along a direction or a random one."""
         direction = np.random.default_rng(0).standard_normal(self.dim) if direction is None else direction
         direction = direction / np.abs(direction).max() * (0.5 * max(1.0, np.abs(x).max()))
-        rows = self.geometry.rows()  # an operator is defined within the bounds, which spares a large program
+        rows = self.geometry.rows()  # an operator is defined within the bounds, which spares a large subproblem
         expensive = self.is_vi and rows is not None and not (rows.small or self.geometry.quick)
         for sign in 1, -1:
             y = (self.geometry.clip if expensive else oracle.project)(x + sign * direction)
@@ -191,7 +191,7 @@ class ProblemData(ABC):
         return slopes * np.sign(steps)
 
     def displacement(self, x: Array, work: Array) -> Callable[..., Array]:
-        """Return (force, step) ↦ x − prox(x, x, step), for f with ⟨force, y − x⟩ added."""
+        """Return (Fx, step) ↦ x − prox(x, x, step), for f with ⟨Fx, y − x⟩ added."""
         oracle = self.oracle(work)
         return lambda Fx, step: x - oracle.prox(x, x - step * Fx, step)
 
@@ -254,7 +254,7 @@ class VIData(ProblemData):
 
     @property
     def scaling(self) -> Scaling:
-        """The units of the standard form, if the problem ``has_scaling``."""
+        """The scaling of the KKT conditions, if the problem ``has_scaling``."""
         raise NotImplementedError
 
     @property
@@ -265,7 +265,7 @@ class VIData(ProblemData):
         return self.operator.value(z, work)
 
     def displacement(self, x: Array, work: Array) -> Callable[..., Array]:
-        """Return (force, step) ↦ x − P(x − step·force): here the force takes the place of F."""
+        """Return (Fx, step) ↦ x − P(x − step·Fx): here Fx takes the place of F."""
         project = self.geometry.projector()
         return lambda Fx, step: x - project(x - step * Fx)
 
@@ -289,5 +289,5 @@ class VIData(ProblemData):
 
 
 def box_residual(geometry: Geometry, x: Array, Fx: Array) -> Array:
-    """Return x − P(x − force) on a box, in a form that a large x cannot round to zero."""
+    """Return x − P(x − Fx) on a box, in a form that a large x cannot round to zero."""
     return np.minimum(np.maximum(Fx, x - geometry.upper), x - geometry.lower)

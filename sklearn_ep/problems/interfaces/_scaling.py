@@ -1,4 +1,4 @@
-"""The units of the standard form: a size for each variable, price and equation, found from the data."""
+"""The scaling of the KKT conditions: a size for each variable, multiplier and equation, found from the data."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ _SYMMETRIC_SCALING_RANGE = 1e4
 
 
 class Scaling(NamedTuple):
-    """The sizes of z = (x, prices) and of G(z) = (F + Aᵀ·prices, b − Ax)."""
+    """The sizes of z = (x, multipliers) and of G(z) = (F + Aᵀ·multipliers, b − Ax)."""
 
     variables: Array
     equations: Array
@@ -28,7 +28,7 @@ class Scaling(NamedTuple):
 
 
 def kkt_size(smooth: Smooth) -> int:
-    """Return the number of variables and prices."""
+    """Return the number of variables and multipliers."""
     return smooth.rows.lower.size + smooth.rows.b.size + smooth.balls.scalars.size
 
 

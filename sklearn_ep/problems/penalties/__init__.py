@@ -1,1 +1,1 @@
-"""Convex penalties and their proximal programs."""
+"""Convex penalties and their proximal subproblems."""

@@ -41,7 +41,7 @@ def value_at(expression: Any, y: Any, point: Array, name: str) -> float:
 
 
 def subgradient_at(expression: Any, y: Any, point: Array) -> Array:
-    """Return a subgradient as the price of y = point, since not every atom has a ``grad``."""
+    """Return a subgradient as the multiplier of y = point, since not every atom has a ``grad``."""
     import cvxpy as cp
 
     pinned = y == point

@@ -1,4 +1,4 @@
-"""A convex penalty g on a set: its values, subgradients and proximal program, by the cheapest way there is."""
+"""A convex penalty g on a set: its values, subgradients and proximal subproblem, by the cheapest way there is."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +18,7 @@ from ._simple_penalty import simple_penalty
 
 _OUTSIDE = 1e-6  # the relative distance from the set that even an iterative prox would not leave
 _NOT_OPTIMAL = 1e-3  # the same for its relative gap in optimality
-_SECANT = 1e-4  # a relative step well inside the moves by which the judge measures slopes
+_SECANT = 1e-4  # a relative step well inside the moves by which the criterion measures slopes
 _MOST_SECANTS = 20  # more variables than this move in groups
 
 
@@ -38,7 +38,7 @@ class Penalty(Protocol):
 
 
 class ConicPenalty:
-    """Any convex cvxpy expression. Clarabel solves its programs."""
+    """Any convex cvxpy expression. Clarabel solves its subproblems."""
 
     exact = False
 

@@ -1,4 +1,4 @@
-"""Sums of kinks, squares and group norms, whose proximal programs need no conic solver."""
+"""Sums of kinks, squares and group norms, whose proximal subproblems need no conic solver."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -231,7 +231,7 @@ def _multiplier(excess: Callable[[float], float], step: float, free_sign: bool) 
 
 
 def _on_active_set(piece: Piece, arrays: _Arrays, v: Array, t: float) -> Array:
-    """Return the argmin over a ball, a half-space or a simplex, by finding the price of its one constraint."""
+    """Return the argmin over a ball, a half-space or a simplex, by finding the multiplier of its one constraint."""
 
     def at(multiplier: float) -> Array:
         if piece.kind == BALL:
@@ -248,7 +248,7 @@ def _on_active_set(piece: Piece, arrays: _Arrays, v: Array, t: float) -> Array:
 
 
 class SimplePenalty:
-    """A penalty with its proximal program, on a product of boxes, balls, half-spaces and simplices."""
+    """A penalty with its proximal subproblem, on a product of boxes, balls, half-spaces and simplices."""
 
     exact = True
 

@@ -22,7 +22,7 @@ _PROBLEM = struct_type(
     q=VECTOR,
     subproblem=SUBPROBLEM,
     solve=SOLVE,
-    check_subproblem=SUBPROBLEM,  # a second program, so that screening disturbs no warm start of the first
+    check_subproblem=SUBPROBLEM,  # a second subproblem, so that residual checks disturb no warm start of the first
     screening_solve=SOLVE,
     work=INDICES,
     points=MATRIX,  # the last few points at which F was evaluated,
@@ -106,7 +106,7 @@ def _shifted_at_once(p: Any, at: Array, center: Array, lam: float) -> Array:
 
 @jitable
 def work_done(p: Any) -> tuple[int, int]:
-    """Return the counts of programs and operator calls. Importing this ties a loop's cache to this file."""
+    """Return the counts of subproblems and operator calls. Importing this ties a loop's cache to this file."""
     return p.work[SUBPROBLEMS], p.work[CALLS]
 
 

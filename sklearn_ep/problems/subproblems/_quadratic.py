@@ -1,4 +1,4 @@
-"""The compiled programs over C: argmin of lam·(y − at)ᵀQ(y − at) + ½‖y − shifted‖², where Q may be absent."""
+"""The compiled subproblems over C: argmin of lam·(y − at)ᵀQ(y − at) + ½‖y − shifted‖², where Q may be absent."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ SUBPROBLEM = struct_type(
     curvatures=VECTOR,
     normals=MATRIX,
     offsets=VECTOR,
-    stretched=ACTIVE_SET,  # the set's rows where the program for `lam` is a projection
+    stretched=ACTIVE_SET,  # the set's rows where the subproblem for `lam` is a projection
     stretch=VECTOR,
     lam=types.float64,
     target=VECTOR,
@@ -41,7 +41,7 @@ class Eigenbasis(NamedTuple):
 
 
 def subproblem_of(geometry: Geometry, Q: Matrix = None, basis: Eigenbasis | None = None) -> tuple[Any, Any] | None:
-    """Return a fresh program and the kernel that solves it, or ``None`` if the set needs Python."""
+    """Return a fresh subproblem and the kernel that solves it, or ``None`` if the set needs Python."""
     described = compile_geometry(geometry)
     if described is None:
         return None

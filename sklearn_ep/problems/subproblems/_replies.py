@@ -162,7 +162,7 @@ class _Player:
 
     def _first_better(self, choices: Iterable[Array]) -> Array | None:
         for choice in choices:
-            # The set is consulted last, since a projection may be a whole program.
+            # The set is consulted last, since a projection may be a whole subproblem.
             if self.is_better(choice) and self.is_better(choice := self.project(choice)):
                 return choice
         return None

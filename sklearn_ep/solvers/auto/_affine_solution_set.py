@@ -9,9 +9,9 @@ from ...kkt._system import KKT
 from ...linalg._active_set import load_rows, nearest_point, new_active_set
 from ...linalg._basics import EPS, dense, largest_by_row, norm, times
 
-_MULTIPLIER_WEIGHT = 1e-3  # small enough to fade in a few rounds, and large enough to keep the QP well posed
+_MULTIPLIER_WEIGHT = 1e-3  # small enough to decay in a few rounds, and large enough to keep the QP well posed
 _ON_BOUND = 1e-9  # the least relative slack that a solution good to 1e-11 can tell from zero
-_POSITIVE_MULTIPLIER = 1e-10  # the least such price
+_POSITIVE_MULTIPLIER = 1e-10  # the least such multiplier
 _NEGLIGIBLE = 1e-11  # a relative normal or move that is only the error of that solution
 _ROOM = 1e-13  # added to each slack, so that rounding cannot empty the set
 _AMPLIFIED = 4  # how much further the projection may move than the set does
@@ -32,8 +32,8 @@ def nearest_solution(system: KKT, z: Array, x0: Array) -> tuple[Array, float] | 
     Only the leading variables, as many as x0 has, count in the distance.
 
     For a monotone J, z + d is a solution exactly when (J + Jᵀ)d = 0 and the two points are
-    complementary crosswise: z + d keeps every bound that has a price in G(z), and G(z + d) has no
-    price on a bound that z is clear of. Those are linear conditions.
+    complementary crosswise: z + d keeps every bound that has a multiplier in G(z), and G(z + d) has no
+    multiplier on a bound that z is clear of. Those are linear conditions.
     """
     J = dense(system.matrix)
     G = system.value(z)
@@ -53,7 +53,7 @@ def nearest_solution(system: KKT, z: Array, x0: Array) -> tuple[Array, float] | 
         return z[:n], 0.0
     error = (np.abs(system.natural(z, G / peaks)).max() + EPS * np.abs(z).max()) / least
 
-    # Prices and auxiliary variables get a small weight, whose pull fades as it is re-centred.
+    # Multipliers and auxiliary variables get a small weight, whose pull decays as it is re-centred.
     weights = np.where(moving < own, 1.0, _MULTIPLIER_WEIGHT)
     axes, triangle = scipy.linalg.qr(weights[:, None] * basis, mode="economic")
     normals = np.vstack([-basis, basis, times(-leveled[low & ~high], basis), times(leveled[high & ~low], basis)])

@@ -1,4 +1,4 @@
-"""A batch of small affine problems on polyhedra, solved and judged in compiled code."""
+"""A batch of small affine problems on polyhedra, solved and assessed in compiled code."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ _LEAST_SHARING = 4  # problems, which then repay the inverse that they share
 class Batch(NamedTuple):
     """Problems of one size, with rows of unit length. Each array but q has one entry for them all, or one for each.
 
-    ``bounds`` has the lower bounds above the upper ones, for x and then for the prices.
+    ``bounds`` has the lower bounds above the upper ones, for x and then for the multipliers.
     """
 
     M: Array
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
 
 
 class Solutions(NamedTuple):
-    """For each problem z = (x, prices), G(z), the residual, the place in ``METHODS``, and the products with M.
+    """For each problem z = (x, multipliers), G(z), the residual, the place in ``METHODS``, and the products with M.
 
     The residual is NaN for a problem that is left to the route.
     """

@@ -33,10 +33,10 @@ class EquilibriumSolver(BaseSolver):
     Attributes
     ----------
     method_ : str
-        The method that gave ``solution_``: the name of its class, with the route to the nearest
-        equilibrium added where one was taken.
+        The method that gave ``solution_``, for people to read: the name of a solver class, or "Clarabel", "HiGHS",
+        "LocalNewton" or "dual active set". The route to the nearest equilibrium is added where one was taken.
     multipliers_ : Bunch or None
-        For a smooth problem on a polyhedral set, the prices ``ub`` ≥ 0, ``eq``, ``lower`` ≥ 0 and
+        For a smooth problem on a polyhedral set, the Lagrange multipliers ``ub`` ≥ 0, ``eq``, ``lower`` ≥ 0 and
         ``upper`` ≥ 0, with F(x) + A_ubᵀ·ub + A_eqᵀ·eq − lower + upper = 0. A ``HalfSpace`` has one
         ``ub`` and a ``Simplex`` one ``eq``; a ``Product`` lists those of its factors in order.
         :class:`BaseSolver` has the other attributes.

@@ -34,7 +34,7 @@ _QUICK_SPARSE = 300  # the same for a sparse one
 _EXACT_FLOPS = 20  # times size³: the operations that the description takes
 _EXACT_COPIES = 12  # times size²: the numbers that it stores
 _DESCRIBING_TOL = 1e-13  # the relative residual that is asked of the solution that describes the set
-_COMPLEMENTARY = 1e-11  # the relative residual that it may have together with its prices
+_COMPLEMENTARY = 1e-11  # the relative residual that it may have together with its multipliers
 _FAR = 10  # times the size of x0 and of the answer
 _FALL = 50  # the most that the error of an extrapolation is trusted to fall in a step, where theory says 100
 _SAMPLES = 100  # pairs of points on which monotonicity is tested
@@ -60,7 +60,7 @@ def _refined(system: KKT, z: Array) -> Array:
 
 
 class _Search:
-    """Its iterates carry a ``gap``, an estimate of the distance to the nearest equilibrium; 0 vouches for one."""
+    """Its iterates carry a ``gap``, an estimate of the distance to the nearest equilibrium; 0 certifies one."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver

@@ -66,7 +66,7 @@ def _prepared(stage: Stage, driver: Driver, properties: Properties) -> BaseSolve
 
 
 def solve_by_route(driver: Driver) -> Stop:
-    """Let the methods take turns, each from the best point so far, until one ends the fit."""
+    """Run the stages in order, each from the best point so far, until one ends the fit."""
     stop = Stop("stalled", "no method could take it")
     properties = Properties(driver)
     stages = _stages(properties)
@@ -102,7 +102,7 @@ def solve_by_route(driver: Driver) -> Stop:
 
 
 def _recoveries(driver: Driver, rejected: Assessment) -> int:
-    """Return how often to recover from this kind of failure. With prices, a small residual misleads no method."""
+    """Return how often to recover from this kind of failure. With multipliers, a small residual misleads no method."""
     if rejected.cause == GAINS:
         return MOST_REPLIES
     return 0 if driver.criterion.uses_multipliers else 1

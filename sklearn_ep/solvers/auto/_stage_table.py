@@ -19,9 +19,9 @@ _SLOWEST_ANDERSON = 0.002  # digits an iteration, where each Newton step would t
 
 
 class Stage(NamedTuple):
-    """A method's turn, which it takes if the problem suits it and no method before it has converged.
+    """A method in the route. It runs if the problem suits it and no method before it has converged.
 
-    The turn ends when the method stalls, uses its ``max_iter``, or gains fewer than ``min_rate`` an iteration.
+    The stage ends when the method stalls, uses its ``max_iter``, or gains fewer than ``min_rate`` an iteration.
     ``start`` is "best" for the best point so far, "origin" for the fit's own start, "ones", or "random". With
     ``on_matrix``, the method works on the matrix of F, which may have been learnt from its values.
     """
@@ -33,7 +33,7 @@ class Stage(NamedTuple):
     on_matrix: bool = False
 
 
-# Each key names a trait of the problem. One that has the trait takes those stages, and then goes on down the table.
+# Each key names a property of the problem. One that has it takes those stages, and then goes on down the table.
 # Above each stage is a problem of the tests or the benchmarks that needs it.
 ROUTE: dict[str, list[Stage]] = {
     # Games under huge fixed costs, whose Jacobian would be all noise.
@@ -71,7 +71,7 @@ ROUTE: dict[str, list[Stage]] = {
         Stage(Anderson(max_iter=1000), lambda p: p.has_quick_operator, min_rate=0.02),
         # A membrane with a penalty.
         Stage(NewtonKrylov(), lambda p: p.has_quick_operator, min_rate=3e-4),
-        # A problem whose programs cvxpy solves.
+        # A problem whose subproblems cvxpy solves.
         Stage(Anderson(max_iter=50_000)),
     ],
     # Mx + q on a polyhedron.

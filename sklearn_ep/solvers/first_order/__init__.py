@@ -1,1 +1,1 @@
-"""Methods that need only programs and values of f."""
+"""Methods that need only subproblems and values of f."""

@@ -21,8 +21,8 @@ _JUMP = 10.0  # the factor by which k jumps, and x comes nearer z
 _CLOSER = 0.5  # k jumps only if ‖x − z‖ is at most this many times its value at the last jump
 _NO_FURTHER = 3.0  # x moves to z only if ‖x − z‖ is at most this many times that value
 _FINAL_K = 5.0  # times size/accuracy: by then a direction as flat as the accuracy has shown itself
-_LEAST_FOR_SUBPROBLEMS = 1e-3  # the step then grows a thousandfold, which leaves such programs their digits
-_DRIFT = 2.0  # times the accuracy: how far the last, plain steps may go from the point that was vouched for
+_LEAST_FOR_SUBPROBLEMS = 1e-3  # the step then grows a thousandfold, which leaves such subproblems their digits
+_DRIFT = 2.0  # times the accuracy: how far the last, plain steps may go from the point that was certified
 
 
 class _State(NamedTuple):
@@ -32,7 +32,7 @@ class _State(NamedTuple):
     lam: float
     x0: Array
     k: float  # infinite once the anchor is released
-    mark: Array  # z at the start of the window; after the release, the point that was vouched for
+    mark: Array  # z at the start of the window; after the release, the point that was certified
     span: float  # ‖x − z‖ at the last leap
     iteration: int
     window_end: int
@@ -91,10 +91,10 @@ class AnchoredExtragradient(RuleSolver):
 
         xₖ = x0/(k + 1) + k/(k + 1)·T(P(xₖ₋₁)),   zₖ = (k + 1)xₖ − k·xₖ₋₁
 
-    The error of xₖ is c/k plus terms that fade faster, so the projection of zₖ is offered as the solution. But zₖ can
+    The error of xₖ is c/k plus terms that decay faster, so the projection of zₖ is offered as the solution. But zₖ can
     rest on a wrong active set, which xₖ would leave only much later. So whenever zₖ has settled, the method leaps to
-    the iterate that it predicts for ten times k. It vouches for zₖ only once xₖ itself has come within
-    max(tol, 5e-7·max(1, ‖z‖∞)) of it, and then ends with plain steps. Where cvxpy solves the programs, 5e-7 is 1e-4.
+    the iterate that it predicts for ten times k. It certifies zₖ only once xₖ itself has come within
+    max(tol, 5e-7·max(1, ‖z‖∞)) of it, and then ends with plain steps. Where cvxpy solves the subproblems, 5e-7 is 1e-4.
 
     Like any first-order method it is slow on an ill-conditioned problem, and then warns.
 
@@ -129,7 +129,7 @@ class AnchoredExtragradient(RuleSolver):
     _other: ClassVar[str] = ", or use EquilibriumSolver(nearest=True)"
 
     def _least_constant(self, view: ProblemData) -> float:
-        # A bifunction's constants may be zero, and z magnifies the error of so long a program.
+        # A bifunction's constants may be zero, and z magnifies the error of so long a subproblem.
         return super()._least_constant(view) if view.has_operator else _LEAST_FOR_SUBPROBLEMS
 
     def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:

@@ -17,7 +17,7 @@ def _update(p: Any, s: State) -> State:
 
 
 class ForwardBackwardForward(RuleSolver):
-    """Tseng's method, with one program and two operator values an iteration.
+    """Tseng's method, with one subproblem and two operator values an iteration.
 
     ::
 

@@ -1,4 +1,4 @@
-"""The extragradient method with three programs."""
+"""The extragradient method with three subproblems."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,7 +32,7 @@ def _update(p: Any, s: _State) -> _State:
 
 
 class GeneralExtragradient(RuleSolver):
-    """The general extragradient method, with three programs an iteration, for a pseudomonotone f.
+    """The general extragradient method, with three subproblems an iteration, for a pseudomonotone f.
 
     With prox(a, x, t) = argmin over y in C of t·f(a, y) + ½‖y − x‖²::
 
@@ -45,7 +45,7 @@ class GeneralExtragradient(RuleSolver):
         fall below 0.42 of that bound, so "auto" takes 0.4 of it, and adapts to unknown constants.
         A function gives λₙ for n = 1, 2, ...
     ratio : float, default=1.0
-        The first program's step as a part of λ, from 0 to 1. At 0 this is :class:`Extragradient`.
+        The first subproblem's step as a part of λ, from 0 to 1. At 0 this is :class:`Extragradient`.
     {shared}
 
     Attributes

@@ -46,7 +46,7 @@ def _update(p: Any, s: _State) -> _State:
 
 
 class GoldenRatio(RuleSolver):
-    """Malitsky's adaptive golden ratio algorithm: one program and one value of a monotone F an iteration.
+    """Malitsky's adaptive golden ratio algorithm: one subproblem and one value of a monotone F an iteration.
 
     With φ = 1.5::
 

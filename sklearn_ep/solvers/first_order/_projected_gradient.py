@@ -11,7 +11,7 @@ from ...engine._update_rule import RuleSolver, Tuning, reciprocal
 from ...linalg._basics import norm
 from ...problems.interfaces._oracle import ProblemOracle
 
-_LENGTH_NOISE = 1e-6  # a move may lengthen by this part of itself through the error of its program,
+_LENGTH_NOISE = 1e-6  # a move may lengthen by this part of itself through the error of its subproblem,
 _POINT_NOISE = 1e-9  # and by this part of ‖x‖
 
 

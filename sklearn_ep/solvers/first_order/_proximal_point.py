@@ -15,7 +15,7 @@ from ...problems.interfaces._problem_data import ProblemData
 _MOST_INNER = 1000  # steps in one iteration, so that it returns in time for Ctrl-C
 _FEWEST_INNER = 20  # steps that even the longest vector is allowed
 _INNER_ENTRIES = 1_000_000  # steps times variables that are allowed beyond those
-_SUBPROBLEM_NOISE = 1e-7  # relative changes that stop falling below this come from an inexact program
+_SUBPROBLEM_NOISE = 1e-7  # relative changes that stop falling below this come from an inexact subproblem
 _LONGEST_INNER = 1e6  # times λ: keeps the inner step finite where the constants are zero
 
 
@@ -30,7 +30,7 @@ class _State(NamedTuple):
 
 @jitable
 def _update(p: Any, s: _State) -> _State:
-    # Extragradient steps on f(x, y) + (‖y − xₙ‖² − ‖x − xₙ‖²)/(2λ), whose programs are those of f.
+    # Extragradient steps on f(x, y) + (‖y − xₙ‖² − ‖x − xₙ‖²)/(2λ), whose subproblems are those of f.
     keep = s.lam / (s.lam + s.step)
     z = s.x
     last = np.inf
@@ -57,7 +57,7 @@ class ProximalPoint(RuleSolver):
         xₙ₊₁ in C solves   f(xₙ₊₁, y) + ⟨xₙ₊₁ − xₙ, y − xₙ₊₁⟩/λ ≥ 0 for every y in C
 
     Each iteration is an equilibrium problem of its own, solved by at most 1,000 extragradient steps.
-    Iterations are therefore few and dear: compare methods by ``n_prox_``.
+    Iterations are therefore few and expensive: compare methods by ``n_prox_``.
 
     Parameters
     ----------

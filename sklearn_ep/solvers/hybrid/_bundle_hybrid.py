@@ -16,7 +16,7 @@ from ...problems.interfaces._problem_data import ProblemData
 from ._cuts import Cuts, affordable_cuts, new_cuts, project_cuts
 from ._hybrid_no_extrapolation import OneProxHybrid
 
-_MOST_CUTS = 100  # beyond this, the program over the cuts costs more than they gain
+_MOST_CUTS = 100  # beyond this, the subproblem over the cuts costs more than they gain
 
 
 class _State(NamedTuple):
@@ -39,7 +39,7 @@ def _update(p: Any, s: _State) -> _State:
 
 
 class BundleHybrid(OneProxHybrid):
-    """One program an iteration, as in :class:`HybridNoExtrapolation`, but with deeper cuts that are kept.
+    """One subproblem an iteration, as in :class:`HybridNoExtrapolation`, but with deeper cuts that are kept.
 
     ::
 

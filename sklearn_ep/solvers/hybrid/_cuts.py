@@ -75,7 +75,7 @@ def project_two(x0: Array, x: Array, normal: Array, violation: float) -> Array:
 
 
 class Cuts(NamedTuple):
-    """A warm-started program over C's rows or supporting half-spaces, then Qₙ, then the cuts."""
+    """A warm-started subproblem over C's rows or supporting half-spaces, then Qₙ, then the cuts."""
 
     workspace: Any
     x0: Array

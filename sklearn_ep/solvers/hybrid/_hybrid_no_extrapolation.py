@@ -69,7 +69,7 @@ def least_k(lam: Any, limit: float) -> Any:
 
 
 class OneProxHybrid(Hybrid):
-    """A hybrid method that takes f at the previous program's answer, starting from y0."""
+    """A hybrid method that takes f at the previous subproblem's answer, starting from y0."""
 
     y0: ArrayLike | None = None
 
@@ -83,7 +83,7 @@ class OneProxHybrid(Hybrid):
 
 
 class HybridNoExtrapolation(OneProxHybrid):
-    """Van Hieu Dang's hybrid method: one program an iteration, to the equilibrium nearest x0.
+    """Van Hieu Dang's hybrid method: one subproblem an iteration, to the equilibrium nearest x0.
 
     ::
 

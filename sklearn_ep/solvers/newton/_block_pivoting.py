@@ -220,7 +220,7 @@ class BlockPivoting(KKTSolver):
         x, products = solve_on_box(plain(dense(M)), plain(q), box.lower, box.upper, plain(driver.guess()[0]))
         driver.work[CALLS] += products
         if products:
-            yield Iterate(x, x, 0.0)  # with no estimate, it is simply judged
+            yield Iterate(x, x, 0.0)  # with no estimate, it is simply assessed
 
     def _iterates(self, system: KKT, z: Array) -> Iterator[Iterate]:
         J = plain(dense(system.matrix))

@@ -16,7 +16,7 @@ _HELD = 1e30  # on the diagonal, it keeps a fixed variable still
 
 
 class PathPoint(NamedTuple):
-    """z, with a slack and a price (multiplier) for each finite bound, and then for the cones.
+    """z, with a slack and a multiplier for each finite bound, and then for the cones.
 
     Slacks are stored, because z − bound cancels near an active bound.
     """
@@ -30,7 +30,7 @@ class PathPoint(NamedTuple):
 
 
 class NewtonSystem:
-    """Newton's system at a point of the path. ``products`` are the aims for slack·price.
+    """Newton's system at a point of the path. ``products`` are the aims for slack·multiplier.
 
     ``shift`` is added to its diagonal.
     """
@@ -56,12 +56,15 @@ class NewtonSystem:
         self.G = path.G
 
     def keep_dual_residual(self, share: float) -> None:
-        """Aim at share·(G − prices). If that dual residual fell faster than μ, non-unique prices would diverge."""
+        """Aim at share·(G − multipliers).
+
+        If that dual residual fell faster than μ, multipliers that are not unique would diverge.
+        """
         path = self.path
         self.G = path.G - share * (path.G - path.spread(path.point.multiplier))
 
     def products(self, direction: PathPoint) -> Array:
-        """Return the second-order term of slack·price along a direction."""
+        """Return the second-order term of slack·multiplier along a direction."""
         _, slack, multiplier = direction
         result = slack * multiplier
         count = self.count
@@ -90,7 +93,7 @@ class NewtonSystem:
 
 
 class CentralPath:
-    """The path G(z) = Σ ±price, slack·price = μ."""
+    """The path G(z) = Σ ±multiplier, slack·multiplier = μ."""
 
     point: PathPoint
     G: Array  # at the point
@@ -138,7 +141,7 @@ class CentralPath:
         return Shifted(self.system.matrix, often=True)
 
     def spread(self, multipliers: Array) -> Array:
-        """Return the force on z of these prices."""
+        """Return the force on z of these multipliers."""
         return np.bincount(self.index, self.sign * multipliers, self.system.size).astype(float)
 
     def longest_step(self, here: Array, change: Array) -> float:

@@ -1,4 +1,4 @@
-"""The stages of ``EquilibriumSolver`` that hand a convex program in disguise to Clarabel or HiGHS."""
+"""The stages of ``EquilibriumSolver`` that hand a convex program to Clarabel or HiGHS."""
 
 from collections.abc import Iterator
 

@@ -157,7 +157,7 @@ class Lemke(KKTSolver):
             x = x if holds else data.geometry.projector()(x)
             yield Iterate(
                 x, x, 0.0, multipliers=multipliers if has_valid_multipliers else None
-            )  # with no estimate, it is simply judged
+            )  # with no estimate, it is simply assessed
 
     def _attempts(self, system: KKT, z: Array) -> Iterator[tuple[_LCP, Generator[Array, None, Array | None]]]:
         rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from ._central_path import CentralPath, NewtonSystem, PathPoint
 
 _MARGIN = 10  # on an unbounded set, the start is this many times ‖z‖∞ from the bounds
 _WELL_INSIDE = 1e-3  # of a length: a start with this much room is kept
-_HUGE = 1e3  # times that distance: a force that holds its variable on a bound whatever the others do
+_HUGE = 1e3  # times that distance: a multiplier that holds its variable on a bound whatever the others do
 _WINDOW = 25  # the run has stalled when this many steps
 _STALLED_SHARE = 0.8  # leave this share of the merit
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken
@@ -17,12 +17,12 @@ _REGULARISED = 2e-11  # of the largest unknown: the dual residual of a regularis
 _SUFFICIENT = 0.01  # Armijo's share of the predicted fall in the merit
 _MEHROTRA_TRIES = 3  # lengths of Mehrotra's step, before a centring step takes its place
 _SHORTEST_MEHROTRA = 0.03  # a shorter one gains less than centring
-_CENTRAL = 1e-6  # it must keep every slack·price above this part of their mean μ
+_CENTRAL = 1e-6  # it must keep every slack·multiplier above this part of their mean μ
 _CENTRED_TRIES = 30
 _CORRECTORS = 3  # Gondzio's, in one iteration; further ones seldom lengthen the step
 _LONG_ENOUGH = 0.9  # a step that needs no corrector
 _AIMED_GAIN = 0.3  # each corrector aims for a step that is longer by this much
-_PRODUCT_RANGE = 10  # and for every slack·price to be within this factor of their mean
+_PRODUCT_RANGE = 10  # and for every slack·multiplier to be within this factor of their mean
 
 
 class MehrotraPath(CentralPath):
@@ -58,7 +58,7 @@ class MehrotraPath(CentralPath):
         return self._merits[-1] / self._merits[0]
 
     def _dual_residual_norm(self, point: PathPoint, G: Array) -> float:
-        """Return how far the prices are from G, in the units of slack·price."""
+        """Return how far the multipliers are from G, in the units of slack·multiplier."""
         rounding = _REGULARISED * (np.abs(point.z).max() + np.abs(G))
         return self.length * norm(np.where(self.fixed, 0.0, beyond(G - self.spread(point.multiplier), rounding)))
 
@@ -66,7 +66,7 @@ class MehrotraPath(CentralPath):
         return self._dual_residual_norm(point, G) + point.slack @ point.multiplier
 
     def _room(self, direction: PathPoint) -> float:
-        """Return the longest step that keeps slacks and prices inside."""
+        """Return the longest step that keeps slacks and multipliers inside."""
         return min(map(self.longest_step, self.point[1:], direction[1:]))
 
     def advance(self) -> bool:

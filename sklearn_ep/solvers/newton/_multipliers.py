@@ -1,4 +1,4 @@
-"""The prices of the constraints of a polyhedral set, as a fit reports them."""
+"""The multipliers of the constraints of a polyhedral set, as a fit reports them."""
 
 from contextlib import suppress
 

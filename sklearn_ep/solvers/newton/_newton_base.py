@@ -28,7 +28,7 @@ class NewtonSolver(BaseSolver):
 
     _uses_multipliers: ClassVar[bool] = True
 
-    # A form to work on in place of the problem, which is still what is judged. Annotated, it would be a parameter.
+    # Data to work on in place of the problem, which is still what is assessed. Annotated, it would be a parameter.
     _surrogate = cast("VIData | None", None)
 
     def _run(self, driver: Driver, iterates: Iterator[Iterate]) -> Stop:
@@ -47,7 +47,7 @@ class NewtonSolver(BaseSolver):
 
 
 def working_on(method: NewtonSolver, surrogate: VIData | None) -> NewtonSolver:
-    """Return a copy of a method, which is one stage of a fit, that works on a stand-in for the problem."""
+    """Return a copy of a method, which is one stage of a fit, that works on a surrogate for the problem."""
     other = object.__new__(type(method))
     other.__dict__.update(vars(method), _surrogate=surrogate)
     return other

@@ -29,7 +29,8 @@ _FRUITLESS_PRODUCTS = 8 * _PRODUCTS  # or this many products
 _LEAST_PROGRESS = 0.9  # progress is a residual below this share of the least so far
 _STALE_STEP = 30.0  # λ follows the slope of F once they are this many times apart
 _LONG_STEP = 2.0  # times the size of x: a longer step is tested at its middle
-_MOST_BEND = 0.3  # there an F that fades is off the chord by half of its whole change, and a quadratic by a quarter
+# There an F that vanishes asymptotically is off the chord by half of its whole change, and a quadratic by a quarter.
+_MOST_BEND = 0.3
 
 
 def _bends(system: NormalMap, point: Point, trial: Point) -> bool:
@@ -133,7 +134,7 @@ class NewtonKrylov(NewtonSolver):
     Gauss-Seidel sweeps. When steps fail it solves F(x) + ρ(x − xₖ) instead, with ρ growing until they succeed.
 
     Memory is in proportion to the variables. It is a poor choice for linear programs and zero-sum games, where
-    :class:`InteriorPoint` is far quicker, for sets whose projection is itself a large program, and for a
+    :class:`InteriorPoint` is far quicker, for sets whose projection is itself a large subproblem, and for a
     :class:`MultivaluedVI` whose solution is at a jump.
 
     Parameters

@@ -1,7 +1,7 @@
 """A problem as the equation N(u) = λG(P(u)) + u − P(u) = 0, and Newton's step on it by products alone.
 
 P is the projection, or the proximal map of λ times the penalty, and x = P(u) is the solution. So G is only
-evaluated in the set, and u − x holds the prices that the linear model predicts, which choose the next active set.
+evaluated in the set, and u − x holds the multipliers that the linear model predicts, which choose the next active set.
 """
 
 from collections.abc import Callable

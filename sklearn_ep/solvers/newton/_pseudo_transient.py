@@ -1,8 +1,8 @@
-"""Keeping Newton's method from places where the residual is small for the wrong reason.
+"""Pseudo-transient continuation (Kelley and Keyes, 1998), for when Newton's method follows a spurious residual.
 
-A residual also falls where F merely fades, as demand does at a high price, and where all prices collapse together.
-No line search can tell that from progress. So the iterates are watched, and a run that has gone there is repeated
-with one price held, or with short steps that follow −F.
+A residual also falls where F only vanishes asymptotically, as demand does at a high price, and where all prices
+collapse together. No line search can tell that from progress. So the iterates are monitored, and a run that has gone
+there is repeated with one price held, or with short steps that follow −F.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from ._fischer_burmeister import Linearisation, point_of
 from ._newton_base import iterate_of
 
 _SHORT = 1e-3  # a relative move that cannot have left the region of the last look
-_VANISHED = 1e-3  # an equation whose terms are at this share of their largest may have faded
+_VANISHED = 1e-3  # an equation whose terms are at this share of their largest may be vanishing
 _COLLAPSED = 1e-2  # a variable at this share of its largest distance from its bound may be collapsing
 _FIRST_RADIUS = 0.5  # of each variable's size; and at most this share of the way to a pole
 _HELD_STEPS = 40  # Newton steps with one price held: several times what a success takes
@@ -48,7 +48,7 @@ class _Monitor:
         return np.abs(self.system.operator_value(x)) + abs(J) @ np.maximum(np.abs(x), self.scaling), J.diagonal()
 
     def _vanishes(self, x: Array) -> bool:
-        """An equation fades if it has shrunk as a whole, and shrinks further against its own push."""
+        """An equation vanishes if it has shrunk as a whole, and shrinks further against its own push."""
         sizes, diagonal = self._sizes(x)
         self.largest = np.maximum(self.largest, sizes)
         shrunk = sizes < _VANISHED * self.largest

@@ -95,8 +95,9 @@ class SemismoothNewton(KKTSolver):
     With φ(a, b) = a + b − √(a² + b²), complementarity becomes the equations φ(xᵢ, Fᵢ(x)) = 0. Each
     iteration tries an active-set step, then a Newton step on φ with a line search, then a gradient
     step. At a local minimum of ‖φ‖ it solves perturbed problems F(x) + ρ(x − xₖ) until it is out.
-    If its steps lead to where F merely fades it starts again with short steps along −F, and if all prices
-    collapse together, with one of them held. A small function on a box first gets a few steps of Broyden's method.
+    If its steps lead to where F only vanishes asymptotically it starts again with short steps along −F, and if all
+    prices collapse together, with one of them held. A small function on a box first gets a few steps of Broyden's
+    method.
 
     The Jacobian may be dense or sparse; without one it takes finite differences, by colours where it is
     sparse. F is called

@@ -18,6 +18,7 @@ import sklearn_ep as ep
 from sklearn_ep import sets
 from sklearn_ep._errors import SubproblemError
 from sklearn_ep.linalg._ordering import minimum_degree
+from sklearn_ep.linalg._scaling import LogTerms
 from sklearn_ep.linalg._thin_lu import ThinLU
 from sklearn_ep.problems._base import data_of
 from sklearn_ep.verify import _residual_criterion
@@ -116,7 +117,7 @@ def test_a_warm_start_brings_its_prices_and_its_units(monkeypatch):
     discount = 0.95 ** np.arange(20)
     model = ep.Model([ep.Agent([q], cp.Maximize(discount @ cp.sqrt(q)), [cp.sum(q) <= stock])])
     solver = ep.EquilibriumSolver(warm_start=True).fit(model)
-    monkeypatch.setattr(_scaling.LogTerms, "sizes", lambda _: pytest.fail("the units were sought again"))
+    monkeypatch.setattr(LogTerms, "sizes", lambda _: pytest.fail("the units were sought again"))
     assert solver.fit(model.at({stock: 1.02e9})).n_iter_ <= 5
     assert_allclose(solver.solution_, 1.02e9 * discount**2 / (discount**2).sum())
 
