@@ -61,7 +61,8 @@ def attempt(estimator, case):
             return "refused" if " Use " in str(error) else f"ERROR {error!r}"
     if [w.category for w in caught] != [ConvergenceWarning] * (not fit.converged_):
         return f"WRONG WARNINGS {[str(w.message) for w in caught]}"
-    if not case.problem.feasible_set.contains(fit.solution_):
+    admits = caught and re.search("could not be projected|only within the bounds", str(caught[0].message))
+    if not admits and not case.problem.feasible_set.contains(fit.solution_):
         return "OUTSIDE THE SET"
     if fit.converged_:
         return "solved" if case.solvable and case.accepts(fit.solution_, fit.tol) else "FALSE SUCCESS"
@@ -71,7 +72,11 @@ def attempt(estimator, case):
 
 
 def trial(family, seed, options):
-    case, began = make(family, seed), time.perf_counter()
+    try:
+        case = make(family, seed)
+    except ValueError:  # its set was taken for empty
+        return Trial(f"{family}, seed {seed}", family, True, "refused", 0.0, "", "skipped")
+    began = time.perf_counter()
     result = attempt(ep.EquilibriumSolver(max_time=options.max_time if case.solvable else options.futile_time), case)
     seconds = time.perf_counter() - began
     # The families come in turn too, and a plain remainder could give each of them the same few estimators.

@@ -1,6 +1,6 @@
 """Newton's step on a guess of the active bounds, and the polishing of a point that is near a solution."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -75,7 +75,19 @@ def _proximal_points(system: KKT, center: Array, G: Array, shift: float) -> Iter
         trial = z - G
 
 
-def polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
+def final_polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
+    """Polish a method's last point, and then again with each equation scaled by its terms.
+
+    The guess of the active set compares z with G, so it depends on the scaling. The second one decides the equations
+    that are far smaller than their data suggest, as under a limit of sin(π).
+    """
+    z = yield from polish(system, z, G)
+    if system.affine and system.is_equilibrated and not system.cones:
+        system, z = system.scaled_at(z)
+        yield from polish(system, z, system.value(z))
+
+
+def polish(system: KKT, z: Array, G: Array) -> Generator[Iterate, None, Array]:
     """Near a solution, guess the active bounds and solve for the rest. Yield the points that halve the residual."""
     least = norm(system.natural(z, G))
     for shift in _SHIFTS if system.affine and system.is_equilibrated and not system.cones else ():
@@ -89,12 +101,13 @@ def polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
             errors.append(error)
     with suppress(NonFiniteError):
         for _ in range(_GUESSES):
-            z = active_set_point(system, system.jacobian(z), z, G)
-            if not np.isfinite(z).all():
-                return
-            z = z if system.affine else system.clip(z)
-            G = system.value(z)
-            if not (error := norm(system.natural(z, G))) < least / 2:
-                return
-            least = error
+            point = active_set_point(system, system.jacobian(z), z, G)
+            if not np.isfinite(point).all():
+                break
+            point = point if system.affine else system.clip(point)
+            G = system.value(point)
+            if not (error := norm(system.natural(point, G))) < least / 2:
+                break
+            z, least = point, error
             yield iterate_of(system, z, G)
+    return z

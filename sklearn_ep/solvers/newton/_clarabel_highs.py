@@ -13,7 +13,7 @@ from ...kkt._system import KKT
 from ...linalg._convex_solvers import Answer, Program, by_clarabel, by_highs
 from ...linalg._sparse_lu import SparseLU
 from ...problems.interfaces._scaling import Scaling
-from ._active_set_polish import polish
+from ._active_set_polish import final_polish
 from ._kkt_base import KKTSolver
 from ._newton_base import iterate_of
 
@@ -53,7 +53,7 @@ class Clarabel(KKTSolver):
             )
             G = system.value(z)
             yield iterate_of(system, z, G)
-            yield from polish(system, z, G)
+            yield from final_polish(system, z, G)
 
     def _seeks_certificate(self, driver: Driver, stop: Stop) -> bool:
         return stop.status == "diverged"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..._inputs import Array
 from ...engine._runs import Iterate
 from ...kkt._system import KKT
-from ._active_set_polish import polish
+from ._active_set_polish import final_polish, polish
 from ._barrier import BarrierPath
 from ._kkt_base import KKTSolver
 from ._mehrotra import MehrotraPath
@@ -76,5 +76,5 @@ class InteriorPoint(KKTSolver):
                 yield from polish(system, path.point.z, path.G)
             if path.progress <= _EXHAUSTED:
                 break
-        yield from polish(system, path.point.z, path.G)
+        yield from final_polish(system, path.point.z, path.G)
         yield iterate_of(system, path.point.z, path.G)

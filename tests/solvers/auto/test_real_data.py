@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from helpers import grid_matrix, quiet_fit
 from numpy.testing import assert_allclose
 from robustness import attempt
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize_scalar
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 from spoilt_data import SPOILT, spoilt_model
@@ -228,3 +228,25 @@ print(ep.sets.Simplex(5000).project(range(5000))[-1])"""
         subprocess.run([sys.executable, "-B", "-c", code], env=environment, capture_output=True).stdout.strip()
         == b"1.0"
     )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_limit_of_sin_pi_in_random_units_is_decided(seed):
+    """Solar power at dusk is limited by 1e-16 of what is built, and its multiplier is as large as the price."""
+    rng = np.random.default_rng(seed)
+    hours = 96
+    sun = np.maximum(np.sin(np.arange(hours) * np.pi / 12), 0)
+    demand = 5e4 + 1e4 * rng.random(hours)
+    built_unit, row_units = 10.0 ** rng.uniform(-6, 6), 10.0 ** rng.uniform(-6, 6, hours)
+    built, solar, gas = cp.Variable(nonneg=True), cp.Variable(hours, nonneg=True), cp.Variable(hours, nonneg=True)
+    cost = 900 * built_unit * built + 80 * cp.sum(gas) + 1e-3 * cp.sum_squares(gas)
+    rules = [cp.multiply(row_units, solar) <= row_units * sun * built_unit * built, solar + gas >= demand]
+    model = ep.Model([ep.Agent([built, solar, gas], cp.Minimize(cost), rules)])
+    fit = ep.EquilibriumSolver().fit(model)
+
+    def total(capacity):
+        rest = np.maximum(demand - sun * capacity, 0)
+        return 900 * capacity + 80 * rest.sum() + 1e-3 * rest @ rest
+
+    best = minimize_scalar(total, bounds=(0, 1e6), method="bounded", options={"xatol": 1e-6})
+    assert fit.converged_ and model.value(fit, cost) == pytest.approx(best.fun, rel=1e-7)
