@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from . import _migration, _storage, datasets, sets
+from ._errors import ParameterRangeError
 from .engine._base_solver import BaseSolver
 from .engine._oracle import Oracle
 from .engine._runs import Step
@@ -92,6 +93,7 @@ __all__ = [
     "NashGame",
     "NewtonKrylov",
     "Oracle",
+    "ParameterRangeError",
     "Popov",
     "Problem",
     "ProjectedGradient",

@@ -15,7 +15,20 @@ class NonFiniteError(ValueError):
 
 
 class ParameterRangeError(ValueError):
-    """A parameter is outside the range that the problem's constants allow. A sweep skips it."""
+    """A parameter is outside the range that the problem's constants allow.
+
+    Raise it in :meth:`BaseSolver.iterate` for a parameter of your own. A search or a comparison then marks that
+    candidate "inadmissible", and goes on.
+
+    Examples
+    --------
+    >>> import sklearn_ep as ep
+    >>> try:
+    ...     ep.Extragradient(lam=0.9).fit(ep.datasets.make_segment_problem())
+    ... except ep.ParameterRangeError as error:
+    ...     print(str(error).split(",")[0])
+    lam=0.9 is out of range: Extragradient needs 0 < lam < 0.5
+    """
 
 
 class UnsupportedProblemError(ValueError):

@@ -24,6 +24,7 @@ EXAMPLES = {
     "american_option": "worth 6.08",
     "braess_paradox": "80 minutes each",
     "cars": "never nearer than 1.00",
+    "common_solution": "x1 + x2 = 1.000000, and x2 + x3 = 0.500000",
     "compare_methods": "GoldenRatio",
     "custom_method": "converged in",
     "dask_sweep": "Best step: 0.",

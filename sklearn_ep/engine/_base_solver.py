@@ -1,5 +1,6 @@
 """The estimator that every method derives from."""
 
+import html
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
@@ -16,16 +17,19 @@ from .._jit import count_fit
 from .._signals import safe_interrupts
 from .._storage import current, versioned
 from ..problems._base import Problem, data_of
-from ..problems.interfaces._problem_data import ProblemData
+from ..problems.interfaces._problem_data import Constants, ProblemData
 from ._driver import Driver, Settings, WarmStart
 from ._fit import Fitted, fit_one, warm_start_of
 from ._fit_outcome import Outcome, mean_score
 from ._history import COLUMNS
 from ._oracle import Oracle
-from ._parameters import DeclaredParameters, snapshot
+from ._own_method import run_own_method
+from ._parameters import DeclaredParameters, has_step_limit, snapshot
 from ._requirements import Requirement, require
-from ._runs import Step, StepRun, Stop
+from ._runs import Step, Stop
 from ._score_cache import Solved, cold_outcomes
+from ._step_range import refuse, step_objection
+from ._summary import summary_of
 
 
 def _checked_record(record: Any) -> Any:
@@ -55,9 +59,14 @@ def as_problems(problem: Any) -> list[Problem]:
 class BaseSolver(DeclaredParameters):
     """The base of every solver. To add a method, declare its parameters and write :meth:`iterate`.
 
-    The base supplies ``__init__``, the loop, the test of convergence, the history and the warnings. A method
-    that converges to the equilibrium nearest x0 sets the class attribute ``seeks_nearest = True``. Its fit then goes
-    on until the point offered is also within ``tol`` of the iterate that it came from.
+    The base supplies ``__init__``, the loop, the test of convergence, the history and the warnings.
+
+    A method with a parameter ``lam`` may define ``step_limit(self, c1, c2)``, which returns the bound on it for a
+    problem's ``lipschitz_constants``. It then gets validation, ``check_range`` and ``admissible_grid``. For any other
+    parameter, raise :class:`ParameterRangeError` in :meth:`iterate`.
+
+    A method that converges to the equilibrium nearest x0 sets the class attribute ``seeks_nearest = True``. Its fit
+    then goes on until it is within ``tol`` of the point that ``EquilibriumSolver(nearest=True)`` finds.
 
     Parameters
     ----------
@@ -67,6 +76,8 @@ class BaseSolver(DeclaredParameters):
     ----------
     solution_ : ndarray of shape (dim,)
         A point of C: the solution, or the best point if the fit did not converge.
+    last_iterate_ : ndarray of shape (dim,)
+        The last x of the run, whichever point ``solution_`` is.
     converged_ : bool
     status_ : str
         "converged", "max_iter", "max_time", "callback", "diverged", "stalled" or "infeasible".
@@ -107,8 +118,17 @@ class BaseSolver(DeclaredParameters):
     _requirements: ClassVar[Requirement] = Requirement.NOTHING
     _uses_multipliers: ClassVar[bool] = False
     _other: ClassVar[str] = ", or use EquilibriumSolver"
+    _range: ClassVar[str] = ""  # the formula of step_limit, for a refusal
     __metadata_request__fit = {"problem": UNUSED}
     __metadata_request__score = {"problem": UNUSED}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "step_limit" in vars(cls) and "_range" not in vars(cls):
+            cls._range = "step_limit(c1, c2)"
+        if cls.iterate is not BaseSolver.iterate:  # it replaces a built-in parent's method, shortcuts and all
+            for name in "_solve", "_fit_each", "_report", "_uses_multipliers":
+                setattr(cls, name, vars(BaseSolver)[name])
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Step]:
         """Yield a :class:`Step` for each iteration, for ever. A new method overrides this.
@@ -165,11 +185,16 @@ class BaseSolver(DeclaredParameters):
         return mean_score(outcomes_of(self, problem), "work")
 
     def __str__(self) -> str:
-        summary = getattr(self, "_summary", None)
-        if not isinstance(summary, str):
-            return repr(self)
-        status, count, residual = (getattr(self, name) for name in ("status_", "n_iter_", "residual_"))
-        return f"{type(self).__name__}: {status} after {count} iterations, residual {residual:.1e}\n{summary}"
+        return summary_of(self) if hasattr(self, "status_") else repr(self)
+
+    def _repr_html_inner(self) -> str:
+        if not hasattr(self, "status_"):
+            return super()._repr_html_inner()
+        return f"<pre>{html.escape(repr(self))}\n\n{html.escape(str(self))}</pre>"  # the diagram would cut words short
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        return bundle | {"text/html": self._repr_html_inner()} if "text/html" in bundle else bundle
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -184,10 +209,38 @@ class BaseSolver(DeclaredParameters):
 
     def _check(self, data: ProblemData) -> None:
         """Refuse a parameter that the problem does not allow, or a size that the method cannot take."""
+        if has_step_limit(type(self)) and as_flag(getattr(self, "check_range", True), "check_range"):
+            refuse(self._objection(data))
 
-    def _step_limit(self, data: ProblemData) -> float | None:
+    def _view(self, data: ProblemData) -> ProblemData:
+        """Return the data that the method works on."""
+        return data
+
+    def _known_constants(self, view: ProblemData) -> Constants:
+        return view.constants
+
+    def _step_limit(self: Any, data: ProblemData) -> float | None:
         """Return the bound on λ for this problem, or ``None`` if there is none or it is unknown."""
-        return None
+        if not has_step_limit(type(self)) or (constants := self._known_constants(self._view(data))) is None:
+            return None
+        with np.errstate(divide="ignore"):  # as NumPy's floats, constants of zero give an infinite bound
+            limit = self.step_limit(*np.array(constants))
+        return None if limit is None else float(limit)
+
+    def _step_objection(self, lam: Any, data: ProblemData, name: str = "lam") -> str:
+        """Return why a step is outside the method's range, or ""."""
+        if (limit := self._step_limit(data)) is None:
+            return ""
+        constants = self._known_constants(self._view(data)) or (0.0, 0.0)
+        return step_objection(type(self).__name__, name, lam, limit, self._range, constants)
+
+    def _objection(self, data: ProblemData) -> str:
+        """Return why the parameters are outside the range that the method's theory allows, or ""."""
+        return self._step_objection(self.lam, data) if hasattr(self, "lam") else ""
+
+    def _automatic_values(self, driver: Driver) -> dict[str, float]:
+        """Return the numbers that stand for "auto" on this problem."""
+        return {}
 
     def _is_anchored(self) -> bool:
         """Tell whether the method promises the equilibrium nearest x0."""
@@ -198,11 +251,13 @@ class BaseSolver(DeclaredParameters):
         return driver.fitted
 
     def _solve(self, driver: Driver) -> Stop:
-        anchored = self._is_anchored()
-        start = driver.x0 if anchored else driver.start
-        steps = self.iterate(Oracle(driver.problem, driver.work), start.copy())
-        checking = Oracle(driver.problem, driver.criterion.work) if driver.data.explicit else None
-        return driver.run(StepRun(steps, start, driver.work, checking), anchored)
+        given = {name: value for name, value in vars(self).items() if isinstance(value, str) and value == "auto"}
+        chosen = {name: value for name, value in self._automatic_values(driver).items() if name in given}
+        self.__dict__.update(chosen)  # so that iterate finds a number in a parameter that it inherited
+        try:
+            return run_own_method(self.iterate, driver, self._is_anchored())
+        finally:
+            self.__dict__.update({name: given[name] for name in chosen})
 
     def _settings(self) -> Settings:
         return Settings(

@@ -13,6 +13,7 @@ _FIRST_ROUTINE_WITH_RATE = 20  # the same for a stage with a least rate, which s
 CHECK_MARGIN = 30.0  # times tol: below this estimate the residual is checked, since it may be that much smaller
 EXPENSIVE_CHECK_MARGIN = 1.0  # the same, where a check costs a large subproblem
 _OPENING = 8  # iterations whose residuals are all checked, since a step may land on the solution at once
+_RECORDED = 1, 2, 4, 8, 16, 32  # iterations whose true residuals are kept, so that a short run has a curve too
 _CHECK_ROUNDING = 1e-6  # the quick residual and the criterion round differently
 _RESIDUAL_RATIO = 2.0  # the ratio of a residual to the error in its own units varies about this much
 _FAILURES_PER_SKIP = 32  # back off from residual checks that keep failing: skip one iteration for each so many
@@ -25,7 +26,10 @@ _GRACE = 200  # iterations without progress that any method is allowed
 class Schedule:
     """Looks at every iteration that may pass, so that a fit ends at the first; and checks the others now and then."""
 
-    def __init__(self, tol: float, min_rate: float, anchored: bool, has_quick_residual: bool, margin: float) -> None:
+    def __init__(
+        self, tol: float, min_rate: float, anchored: bool, has_quick_residual: bool, margin: float, is_plotted: bool
+    ) -> None:
+        self.recorded = _RECORDED if is_plotted else ()
         self.tol = tol
         self.min_rate = min_rate
         self.anchored = anchored
@@ -42,11 +46,12 @@ class Schedule:
 
     def plan(self, done: int) -> tuple[int, CheckThresholds]:
         """Return how many iterations may pass, and what should end them early."""
+        until = next((mark for mark in self.recorded if mark > done), self.routine)
         if done < self.pause_until:
-            return min(self.routine, self.pause_until) - done, CheckThresholds(-1.0, -1.0, self.anchored)
+            return min(until, self.pause_until) - done, CheckThresholds(-1.0, -1.0, self.anchored)
         if done < self.opening:
-            return self.opening - done, CheckThresholds(np.inf, self.threshold, False)
-        return self.routine - done, CheckThresholds(self.trigger, self.threshold, self.anchored)
+            return min(until, self.opening) - done, CheckThresholds(np.inf, self.threshold, False)
+        return until - done, CheckThresholds(self.trigger, self.threshold, self.anchored)
 
     def record_failure(self, done: int, estimate: float, residual_bound: float, assessment: Assessment) -> None:
         """Learn from a check how far the estimate and the quick residual are from the truth."""

@@ -35,14 +35,23 @@ def _undefined_at_zero(data: ProblemData, x: Array) -> bool:
         return False
 
 
-def convergence_warning(method: str, stop: Stop, driver: Driver, other: str) -> str:
+def convergence_warning(method: str, stop: Stop, driver: Driver, other: str, seeks_nearest: bool) -> str:
     """Return what went wrong and what to try, or "" if no warning is due. ``other`` names another way."""
     if stop.status not in _ADVICE:
         return ""
     best = driver.result()
     tol = driver.settings.tol
     data = driver.data
+    if seeks_nearest and best.residual <= tol and not best.cause and stop.status != "infeasible":
+        other = other.replace("EquilibriumSolver", "EquilibriumSolver(nearest=True)")
+        remedy = _ADVICE[stop.status].format(other=other) if stop.status in ("max_iter", "max_time") else ""
+        return (
+            f"{method} found an equilibrium, but did not show that it is the nearest one ({stop.status}) in "
+            f"{driver.n_iter} iterations: {stop.reason}. That equilibrium is kept. {remedy}"
+        ).rstrip()
     found = f"The best point is kept; its residual is {best.residual:.3g}, for tol={tol:g}"
+    if best.gap > max(tol, best.residual):
+        found += ", and it is further than that from being shown to be the nearest equilibrium"
     if best.cause:
         found += f", but {best.cause}"
     elif driver.best.cause:

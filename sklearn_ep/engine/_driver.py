@@ -58,6 +58,11 @@ class Settings(NamedTuple):
     by_residual: bool = False  # for a problem solved on the side, whose answer is assessed later in its own right
     uses_multipliers: bool = False  # points are assessed with their multipliers, where the problem allows
 
+    @property
+    def is_left_to_callback(self) -> bool:
+        """Whether the user's own stopping rule replaces ours, so that even an exact solution ends no run."""
+        return self.tol == 0 and self.callback is not None
+
 
 class WarmStart(NamedTuple):
     """What a fit hands on to the next."""
@@ -91,6 +96,7 @@ class StageLimits(NamedTuple):
     max_iter: int
     min_rate: float = 0.0  # the digits that it must gain in each iteration
     can_recover: bool = False  # a safer method follows, so a run towards a place where F vanishes ends at once
+    is_alone: bool = False  # it is the fit's only method, and no stage of a route
 
 
 class Driver:
@@ -121,7 +127,8 @@ class Driver:
         self.work = new_work() if work is None else work
         self.history = History()
         self.n_iter = 0
-        self.limits = StageLimits(settings.max_iter)
+        self.limits = StageLimits(settings.max_iter, is_alone=True)
+        self.last_iterate = x0
         self.stages: list[str] = []  # the names of the methods that have run
         self.method = ""  # the one that found the best point
         self.fitted: dict[str, Any] = {}  # attributes that only this method has
@@ -297,6 +304,8 @@ class Driver:
         except EVALUATION_ERRORS as error:
             stop = stop_after(error, self.settings)
         self.compiled = run.compiled is not None
+        if run.latest is not None:
+            self.last_iterate = run.latest.x
         if stop.status == "converged":
             return stop
         with suppress(*EVALUATION_ERRORS):
@@ -305,6 +314,8 @@ class Driver:
         with suppress(*EVALUATION_ERRORS):
             if run.best is not None and run.best.estimate < run.latest.estimate:
                 self._check(run.best, nearest, latest=False)
+        if stop.status == "callback" and self.settings.is_left_to_callback:
+            return stop
         with suppress(*EVALUATION_ERRORS):
             if self.best.accept_within_rounding():
                 return Stop("converged")
@@ -319,7 +330,10 @@ class Driver:
             else EXPENSIVE_CHECK_MARGIN
         )
         tol = max(settings.tol, self.criterion.view.precision) if self.criterion.is_single else settings.tol
-        schedule = Schedule(tol, self.limits.min_rate, nearest, run.has_quick_residual, margin)
+        schedule = Schedule(
+            tol, self.limits.min_rate, nearest, run.has_quick_residual, margin, run.endless and self.limits.is_alone
+        )
+        may_stop = not (settings.is_left_to_callback and self.limits.is_alone)
         budget = min(self.limits.max_iter, settings.max_iter - self.n_iter)
         done = 0
         chunk = 1
@@ -347,20 +361,29 @@ class Driver:
             routine = done == schedule.routine
             if run.residual_bound <= thresholds.threshold or routine or self._multipliers_of(state) is not None:
                 assessment = self._check(state, nearest)
-                self._stop_if_decided(assessment)
+                if may_stop:
+                    self._stop_if_decided(assessment)
                 schedule.record_failure(done, state.estimate, run.residual_bound, assessment)
                 if routine:
                     stalled = schedule.stalled(done, run.best.estimate, assessment.error, norm(state.x - self.x0))
-                    if stalled and run.endless:
+                    if stalled and run.endless and may_stop:
                         raise Stop("stalled", "its residual has stopped falling")
+            elif done in schedule.recorded:
+                self._record_residual(state)
             if now >= settings.max_time:
                 raise OutOfTime
         limit = f"max_iter={settings.max_iter}" if self.spent() else f"its share of {budget} iterations"
         raise Stop("max_iter", f"it reached {limit}")
 
+    def _record_residual(self, state: Any) -> None:
+        """Put the true residual in the history. It decides nothing."""
+        with suppress(NonFiniteError, SubproblemError):
+            x = self.data.geometry.projector()(state.x) if state.y is None else state.y
+            self.history.confirm(self.n_iter, self.data.measure(x, self.criterion.work), self.elapsed(), self.work)
+
     def _state(self, state: Any) -> CallbackState:
         shown = CallbackState(self.n_iter, state.x.copy(), None if state.y is None else state.y.copy())
-        shown.lam = float(state.lam) if hasattr(state, "lam") else None
+        shown.lam = None if getattr(state, "lam", None) is None else float(state.lam)
         return shown
 
     def _record(self, state: Any) -> None:

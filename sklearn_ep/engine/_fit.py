@@ -92,7 +92,7 @@ def _solve_from_replies(solver: Any, driver: Driver) -> Stop:
         driver.resume(Start(rejected.reply))
         stop = solver._solve(driver)
     if stop.status == "converged" and solver.seeks_nearest and (doubt := solver._why_not_nearest(driver)):
-        return Stop("stalled", f"it found an equilibrium, but cannot vouch that it is the nearest one, since {doubt}")
+        return Stop("stalled", f"it cannot vouch for that, since {doubt}")
     return stop
 
 
@@ -120,8 +120,8 @@ def _report(solver: Any, driver: Driver, stop: Stop) -> Fitted:
         n_checks=n_checks,
         compiled=driver.compiled,
     )
-    message = convergence_warning(type(solver).__name__, stop, driver, solver._other)
-    return fitted | results(outcome, driver.history.columns()), outcome, message
+    message = convergence_warning(type(solver).__name__, stop, driver, solver._other, solver._is_anchored())
+    return fitted | results(outcome, driver.history.columns(), driver.last_iterate), outcome, message
 
 
 def _unstarted(name: str, problem: Problem, x0: Array, settings: Settings, stop: Stop, seconds: float) -> Fitted:

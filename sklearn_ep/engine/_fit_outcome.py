@@ -42,10 +42,11 @@ class Outcome(NamedTuple):
         return self.error <= tol or (self.status == "converged" and self.tol <= tol)
 
 
-def results(outcome: Outcome, history: dict[str, Array]) -> dict[str, Any]:
+def results(outcome: Outcome, history: dict[str, Array], last_iterate: Array | None = None) -> dict[str, Any]:
     """Return the fitted attributes that every solver has."""
     return {
         "solution_": outcome.solution.copy(),
+        "last_iterate_": (outcome.solution if last_iterate is None else last_iterate).copy(),
         "converged_": outcome.status == "converged",
         "status_": outcome.status,
         "residual_": outcome.residual,

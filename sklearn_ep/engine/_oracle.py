@@ -2,6 +2,7 @@
 
 from .._inputs import Array
 from ..problems._base import Problem, data_of
+from ..problems.interfaces._oracle import new_work
 from ..problems.subproblems._compiled import KernelOracle
 
 
@@ -10,6 +11,13 @@ class Oracle:
 
     It counts the work for ``n_prox_`` and ``n_operator_``, and remembers the last few operator
     values, so a method can follow its formula without paying for a value twice.
+
+    Parameters
+    ----------
+    problem : Problem
+        A method for common or split solutions makes an oracle for each further problem.
+    work : ndarray, optional
+        The counters of a fit. The work of an oracle that you make yourself is not counted.
 
     Attributes
     ----------
@@ -28,7 +36,10 @@ class Oracle:
     True
     """
 
-    def __init__(self, problem: Problem, work: Array) -> None:
+    def __init__(self, problem: Problem, work: Array | None = None) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"Oracle needs a problem, such as AffineVI(M, q, C), not {type(problem).__name__}.")
+        work = new_work() if work is None else work
         data = data_of(problem)
         compiled = data.compiled(work)
         self.problem = problem

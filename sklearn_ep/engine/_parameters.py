@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import sys
 import textwrap
 from copy import copy
 from functools import cache, partial
@@ -36,9 +37,29 @@ verbose : int, default=0
     1 shows a progress bar."""
 
 
+def _own_annotations(cls: type) -> dict[str, Any]:
+    """Return a class's annotations. From Python 3.14 they are evaluated late, and may name what was never imported."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.get_annotations(cls, format=Format.FORWARDREF)
+    return inspect.get_annotations(cls)
+
+
+def has_step_limit(cls: Any) -> bool:
+    """Tell whether a class has a method ``step_limit``, and not a parameter of that name."""
+    return inspect.isroutine(getattr(cls, "step_limit", None))
+
+
 def _annotate_overrides(cls: Any) -> None:
-    """Make ``tol = 1e-12`` in a subclass a new default, though it has no annotation."""
-    annotations = inspect.get_annotations(cls)
+    """Make ``tol = 1e-12`` in a subclass a new default, though it has no annotation.
+
+    A class that states its range also gets the parameter ``check_range``.
+    """
+    annotations = _own_annotations(cls)
+    if has_step_limit(cls) and "check_range" not in annotations | getattr(cls, "__dataclass_fields__", {}):
+        annotations["check_range"] = bool
+        cls.check_range = getattr(cls, "check_range", True)
     for name, inherited in getattr(cls, "__dataclass_fields__", {}).items():
         value = inspect.getattr_static(cls, name, inherited.default)
         if name not in annotations and value is not inherited.default and not isinstance(value, property):

@@ -2,26 +2,30 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._errors import NonFiniteError, SubproblemError
+from .._errors import NonFiniteError
 from .._inputs import Array
 from .._jit import jitable, kernel
 from ..linalg._basics import norm
-from ..linalg._budget import OutOfTime
 from ..problems.interfaces._oracle import SUBPROBLEMS, ProblemOracle
 from ..problems.interfaces._problem_data import ProblemData
 from ..problems.subproblems._compiled import work_done
 
-_ENDED: Any = object()
 DIVERGED = 1e100  # squares of larger numbers would soon overflow
 MAX_CHUNK = 1 << 15  # iterations in one compiled call, which bounds its log
 
 
-class Step(NamedTuple):
-    """What :meth:`BaseSolver.iterate` yields for each iteration.
+class _Triple(NamedTuple):
+    x: Array
+    y: Array | None = None
+    residual: float | None = None
+
+
+class Step(_Triple):
+    """What :meth:`BaseSolver.iterate` yields for each iteration. It unpacks as ``x, y, residual``.
 
     Parameters
     ----------
@@ -33,6 +37,8 @@ class Step(NamedTuple):
     residual : float, optional
         A free estimate of the residual, such as ‖x − y‖/λ, which decides when the true one is worth
         computing. By default it is the length of the step.
+    lam : float, optional
+        The step size that the iteration used, which a callback then finds in ``state.lam``.
 
     Examples
     --------
@@ -42,9 +48,12 @@ class Step(NamedTuple):
     0.5
     """
 
-    x: Array
-    y: Array | None = None
-    residual: float | None = None
+    lam: float | None = None
+
+    def __new__(cls, x: Array, y: Array | None = None, residual: float | None = None, lam: float | None = None) -> Self:
+        step = tuple.__new__(cls, (x, y, residual))
+        step.lam = lam
+        return step
 
 
 class Iterate(NamedTuple):
@@ -55,6 +64,7 @@ class Iterate(NamedTuple):
     estimate: float
     gap: float = 0.0  # how far it may be from the nearest equilibrium, where that is promised
     multipliers: Array | None = None  # of the unit rows
+    lam: float | None = None
 
 
 def gap_of(state: Any, anchored: bool) -> float:
@@ -114,7 +124,7 @@ class Stop(Exception):
         self.reason = reason
 
 
-def _require_sound(entry: float, estimate: float, has_y: bool = True) -> None:
+def require_sound(entry: float, estimate: float, has_y: bool = True) -> None:
     """Stop a run whose new iterate, known by one entry and its estimate, is NaN or huge."""
     if entry != entry and has_y and estimate < DIVERGED:
         raise Stop(
@@ -147,7 +157,7 @@ class PythonRun:
         state = next(self.states, None)
         if state is None:
             raise Stop("stalled", self.EXHAUSTED)
-        _require_sound(state.x[0], state.estimate, state.y is not None)
+        require_sound(state.x[0], state.estimate, state.y is not None)
         if self.quick_residual is not None:
             self.residual_bound = _checked_residual(self.quick_residual, state, (self.latest or state).y, thresholds)
         else:
@@ -160,69 +170,6 @@ class PythonRun:
         if self.best is None or state.estimate < self.best.estimate:
             self.best = state
         return 1
-
-
-class StepRun:
-    """A run of a user's own method. It takes a chunk of steps at a time, so the driver adds little to their cost."""
-
-    endless = True
-    has_quick_residual = False
-    compiled = None
-
-    def __init__(self, steps: Iterator[Step], start: Array, work: Array, oracle: Any) -> None:
-        self._steps = steps
-        self._previous = start
-        self._work = work
-        self._oracle = oracle  # if there is one, it measures a residual more cheaply than the criterion would
-        self._failure: Exception | None = None  # raised late, so that the iterations before it are on record
-        self.log = np.empty((0, 3))
-        self.residual_bound = np.inf
-        self.latest: Any = None
-        self.best: Any = None
-
-    def _next(self, anchored: bool) -> Iterate:
-        """Check and copy what the method yields."""
-        step = next(self._steps, _ENDED)
-        if step is _ENDED:
-            raise Stop("stalled", PythonRun.EXHAUSTED)
-        if not isinstance(step, Step):
-            raise TypeError(f"iterate must yield sklearn_ep.Step(x), not {type(step).__name__}.")
-        previous = self._previous
-        x, y, estimate = step
-        x = self._previous = np.array(x, float)
-        y = None if y is None else np.array(y, float)
-        if x.shape != previous.shape or (y is not None and y.shape != previous.shape):
-            raise ValueError(f"iterate must yield points of shape {previous.shape}.")
-        estimate = norm(x - previous) if estimate is None else estimate
-        _require_sound(x.item(0), estimate, y is not None)
-        return Iterate(x, y, estimate, norm(previous - (x if y is None else y)) if anchored else 0.0)
-
-    def _residual(self, state: Iterate) -> float:
-        if self._oracle is None:
-            return 0.0
-        y = self._oracle.project(state.x) if state.y is None else state.y
-        return norm(y - self._oracle.prox(y, y, 1.0))
-
-    def advance(self, count: int, thresholds: CheckThresholds) -> int:
-        """Iterate ``count`` times, or until a point is worth assessing."""
-        log: list[tuple[float, ...]] = []
-        trigger, threshold, anchored = thresholds
-        self.residual_bound = np.inf
-        while len(log) < count and self.residual_bound > threshold and self._failure is None:
-            try:
-                self.latest = state = self._next(anchored)
-            except (Stop, NonFiniteError, SubproblemError, OutOfTime) as failure:
-                self._failure = failure
-                break
-            log.append((state.estimate, *self._work.tolist()))
-            if self.best is None or state.estimate < self.best.estimate:
-                self.best = state
-            if (state.gap if anchored else state.estimate) <= trigger:
-                self.residual_bound = self._residual(state)
-        if self._failure is not None and not log:
-            raise self._failure
-        self.log = np.array(log)
-        return len(log)
 
 
 class _Best(NamedTuple):
@@ -287,7 +234,7 @@ class CompiledRun:
         """Iterate ``count`` times, or until a point is worth assessing."""
         done = 0
         while not done:
-            _require_sound(*self.attempt)  # raised late, so that the iterations before it are on record
+            require_sound(*self.attempt)  # raised late, so that the iterations before it are on record
             self.latest, best, done, self.attempt, self.residual_bound = self._loop()(
                 self.problem, self.latest, self.best.estimate, count, thresholds, self.log
             )
@@ -296,4 +243,16 @@ class CompiledRun:
         return done
 
 
-Run = PythonRun | StepRun | CompiledRun
+class Run(Protocol):
+    """What the driver needs of a run."""
+
+    endless: bool
+    has_quick_residual: bool
+    residual_bound: float
+    latest: Any
+    best: Any
+    log: Any
+    compiled: Any
+
+    def advance(self, count: int, thresholds: CheckThresholds) -> int:
+        """Iterate at most ``count`` times, and return how many."""

@@ -6,17 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._errors import NonFiniteError, ParameterRangeError
-from .._inputs import Array, as_flag, as_number
+from .._errors import NonFiniteError
+from .._inputs import Array, as_number
 from ..problems.interfaces._oracle import ProblemOracle, TooSteep
-from ..problems.interfaces._problem_data import Constants, ProblemData
+from ..problems.interfaces._problem_data import ProblemData
 from ..verify._monotonicity import has_one_solution
 from ._base_solver import BaseSolver
 from ._driver import Driver
 from ._requirements import Requirement
 from ._runs import DIVERGED, CompiledRun, PythonRun, ResidualCheck, Stop
+from ._step_range import refuse
 
-RANGE_MARGIN = 1e-12  # a value that is on the edge of its range, but for the rounding of the constants, is outside
 _HEADROOM = 1.1  # on a measured slope, so that the next one seldom exceeds it
 _UNLIMITED_STEP = 1e10  # λ·slope beyond which the constants are zero but for rounding
 _LEAST_CONSTANT = 1e-12  # of the first estimate: keeps λ finite where F is flat
@@ -71,19 +71,16 @@ class RuleSolver(BaseSolver):
     def _rule(cls) -> Callable[[Any, Any], Any]:
         return cls._update
 
-    def _limit(self, c1: float, c2: float) -> float:
-        """Return the bound that λ must stay under."""
+    def step_limit(self, c1: float, c2: float) -> float:
+        """Return the bound that ``lam`` must stay under, for the Lipschitz-type constants c1 and c2."""
         return reciprocal(2 * max(c1, c2))
 
     def _automatic(self, c1: float, c2: float) -> float:
-        return self._share * self._limit(c1, c2)
+        return self._share * self.step_limit(c1, c2)
 
     def _view(self, data: ProblemData) -> ProblemData:
-        """Return the problem data of the problem that the rule works on: the one with an operator, if it needs that."""
+        """Return the data that the rule works on: those with an operator, if it needs that."""
         return data if self._requirements is Requirement.NOTHING else data.as_vi() or data
-
-    def _known_constants(self, view: ProblemData) -> Constants:
-        return view.constants
 
     def _least_constant(self, view: ProblemData) -> float:
         """Return the share of the first estimate of the constants below which "auto" does not follow the run."""
@@ -99,35 +96,13 @@ class RuleSolver(BaseSolver):
     def _used(self, state: Any) -> dict[str, Any]:
         return {"lam_": float(state.lam)}
 
-    def _step_limit(self, data: ProblemData) -> float | None:
-        constants = self._known_constants(self._view(data))
-        return None if constants is None else self._limit(*constants)
-
-    def _step_objection(self, lam: Any, data: ProblemData, name: str = "lam") -> str:
-        """Return why a step is outside the method's range, or ""."""
-        limit = self._step_limit(data)
-        if limit is None or not isinstance(lam, int | float | np.number) or 0 < lam < limit * (1 - RANGE_MARGIN):
-            return ""
-        c1, c2 = self._known_constants(self._view(data)) or (0.0, 0.0)
-        words = f"{name}={lam:g} is out of range: {type(self).__name__} needs 0 < lam < {limit:.6g}"
-        return words + (f", which is {self._range} with c1 = {c1:.6g} and c2 = {c2:.6g}." if limit < np.inf else ".")
-
-    def _objection(self, data: ProblemData) -> str:
-        """Return why the parameters are outside the range that the method's theory allows, or ""."""
-        return self._step_objection(self.lam, data)
-
-    def _refuse(self, objection: str) -> None:
-        if objection:
-            raise ParameterRangeError(f"{objection} To go beyond the theory, pass check_range=False.")
-
     def _check(self, data: ProblemData) -> None:
         if callable(self.lam) and not self._takes_sequences:
             raise ValueError(
                 f"lam must be a number: the theory of {type(self).__name__} allows no sequence of steps. Use "
                 "Extragradient, which takes one."
             )
-        if as_flag(self.check_range, "check_range"):
-            self._refuse(self._objection(data))
+        super()._check(data)
         self._given_step(data, 1)
 
     def _given_step(self, data: ProblemData, n: int) -> float | None:
@@ -136,7 +111,7 @@ class RuleSolver(BaseSolver):
             return automatic(self.lam, "lam")
         lam = self.lam(n)
         if self.check_range:
-            self._refuse(self._step_objection(lam, data, f"lam({n})"))
+            refuse(self._step_objection(lam, data, f"lam({n})"))
         return as_number(lam, f"lam({n})", positive=True)
 
     def _why_not_nearest(self, driver: Driver) -> str:
@@ -147,17 +122,23 @@ class RuleSolver(BaseSolver):
     def _tune(self, data: ProblemData, c1: float, c2: float, n: int = 1) -> Tuning:
         return Tuning(self._given_step(data, n) or float(self._automatic(c1, c2)), float(c1), float(c2))
 
+    def _first_tuning(self, driver: Driver) -> Tuning:
+        constants = self._known_constants(self._view(driver.data))
+        tuning = self._tune(driver.data, *(constants or (_HEADROOM / 2 * driver.lipschitz_estimate,) * 2))
+        if isinstance(self.lam, str) and tuning.lam * driver.lipschitz_estimate > _UNLIMITED_STEP:
+            return tuning._replace(lam=1 / driver.lipschitz_estimate)  # the constants are zero, so any step will do
+        return tuning
+
+    def _automatic_values(self, driver: Driver) -> dict[str, float]:
+        return {"lam": self._first_tuning(driver).lam} if isinstance(self.lam, str) else {}
+
     def _solve(self, driver: Driver) -> Stop:
         data = driver.data
         view = self._view(data)
         oracle = view.oracle(driver.work)
         constants = self._known_constants(view)
         is_automatic = isinstance(self.lam, str)
-        tuning = self._tune(data, *(constants or (_HEADROOM / 2 * driver.lipschitz_estimate,) * 2))
-        if (
-            is_automatic and tuning.lam * driver.lipschitz_estimate > _UNLIMITED_STEP
-        ):  # the constants are zero, so any step will do
-            tuning = tuning._replace(lam=1 / driver.lipschitz_estimate)
+        tuning = self._first_tuning(driver)
         state = self._start(oracle, driver, tuning)
         run: PythonRun | CompiledRun
         quick_residual = (

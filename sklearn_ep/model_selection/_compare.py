@@ -42,7 +42,7 @@ def _row(solver: BaseSolver, problem: Problem, cancellation: Cancellation, keep:
     except Exception as error:  # one failure must not cost the rest of the table
         if came_from_handler(error):
             raise
-        status = _REFUSALS.get(type(error), "error")
+        status = next((name for kind, name in _REFUSALS.items() if isinstance(error, kind)), "error")
         message = f"{type(error).__name__}: {error}" if status == "error" else str(error)
         measures = dict.fromkeys(_MEASURES, np.nan) | {"compiled": False}
         fit = None
@@ -76,7 +76,7 @@ def compare(
     starts: Any = None,
     return_estimator: bool = False,
 ) -> dict[str, list[Any]]:
-    """Run every method on every problem until ``problem.residual(x)`` ≤ tol, the same for all.
+    """Run every method on every problem until it converges to one ``tol``, the same for all.
 
     Parameters
     ----------

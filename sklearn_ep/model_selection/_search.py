@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -25,14 +26,21 @@ from ._scorers import Scorer, work_scorer
 _MEASURES = "n_iter", "n_prox", "n_operator", "residual"
 
 
-def _objection(estimator: BaseSolver, problems: list[Problem]) -> str:
+def _objection(estimator: BaseSolver, problems: list[Problem], by_running: bool = False) -> str:
     """Return why the parameters are out of range, or "". Any other error is a bug, and is raised."""
     try:
         for problem in problems:
             check_solver(estimator, data_of(problem))
+        if by_running:
+            fit_quietly(estimator, problems)
     except ParameterRangeError as error:
         return str(error)
     return ""
+
+
+def _require_admissible(reasons: list[str]) -> None:
+    if all(reasons):
+        raise ValueError(f"Every candidate is out of range; see admissible_grid. The first: {''.join(reasons[:1])}")
 
 
 class _Trial(BaseEstimator):
@@ -43,10 +51,11 @@ class _Trial(BaseEstimator):
         self.cancellation = cancellation
 
     def fit(self, X: list[Problem], y: None = None) -> Self:
-        self.admissible_ = not _objection(self.solver, X)
-        if self.admissible_:
-            with self.cancellation.watched():
+        self.admissible_ = False
+        with suppress(ParameterRangeError), self.cancellation.watched():  # a user's method raises it as it runs
+            if not _objection(self.solver, X):
                 fit_quietly(self.solver, X)
+                self.admissible_ = True
         return self
 
 
@@ -138,8 +147,7 @@ class SolverSearchCV(MetaEstimatorMixin, BaseEstimator):
         template = clone(self.estimator)
         # This also computes each problem's constants once, before the workers get their copies.
         reasons = [_objection(clone(template).set_params(**params), problems) for params in candidates]
-        if all(reasons):
-            raise ValueError(f"Every candidate is out of range; see admissible_grid. The first: {''.join(reasons[:1])}")
+        _require_admissible(reasons)
         everything = np.arange(len(problems))
         with workers_for([template], problems, self.n_jobs) as (workers, cancellation):
             search = GridSearchCV(
@@ -154,6 +162,11 @@ class SolverSearchCV(MetaEstimatorMixin, BaseEstimator):
             )
             warnings.filterwarnings("ignore", "One or more of the test scores are non-finite")
             results = search.fit(problems).cv_results_
+        for place in np.flatnonzero(np.isnan(results["mean_test_status"])).tolist():
+            # Scores can carry only numbers back from the workers, so the method is asked again.
+            candidate = clone(template).set_params(**candidates[place])
+            reasons[place] = reasons[place] or _objection(candidate, problems, by_running=True)
+        _require_admissible(reasons)
         self.cv_results_ = _tidy(results)
         self.cv_results_.update(params=candidates, reason=np.array(reasons, dtype=object))
         self.best_index_ = int(np.nanargmax(results["mean_test_score"]))

@@ -7,8 +7,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inputs import Array
 from ..linalg._basics import EPS
-from ..model_selection._compare import named
 from ._axes import LABELS, axes_for, choose
+from ._legend import labelled
 
 _COSTS = "iteration", "n_prox", "n_operator", "time"
 _WIDE = 20  # runs whose costs differ by more than this factor are drawn on a log axis
@@ -83,7 +83,7 @@ class ConvergenceDisplay:
         ConvergenceDisplay
         """
         histories: dict[str, Any] = {}
-        for name, fit in named(estimator).items():
+        for name, fit in labelled(estimator).items():
             check_is_fitted(fit)
             runs = fit.history_
             several = isinstance(runs, list)

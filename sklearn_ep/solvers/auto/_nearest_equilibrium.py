@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..._inputs import Array
 from ...engine._driver import Driver, StageLimits
+from ...engine._own_method import register_nearest
 from ...engine._runs import Iterate, PythonRun, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import EPS, norm
@@ -259,7 +260,7 @@ class _Search:
             cause = f"the problem is not pseudomonotone ({self.refuted.detail})"
         return Stop(
             "max_time" if driver.time_left() <= 0 else "max_iter" if driver.spent() else "stalled",
-            f"it found an equilibrium, but cannot tell whether that is the nearest one, since {cause}",
+            f"it cannot tell whether it is, since {cause}",
         )
 
 
@@ -270,3 +271,6 @@ def solve_nearest(driver: Driver) -> Stop:
     driver.record_stage(search.method, stop, driver.n_iter)
     driver.credit(search.method)
     return search.by_anchoring() if stop.reason == PythonRun.EXHAUSTED else stop
+
+
+register_nearest(solve_nearest)

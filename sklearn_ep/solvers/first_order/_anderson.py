@@ -149,9 +149,12 @@ class Anderson(BaseSolver):
         kept = min(as_count(self.memory, "memory"), data.dim)
         require_fit(kept, data.dim, "Anderson", "Lower memory, or use GoldenRatio.", copies=2)
 
+    def _automatic_values(self, driver: Driver) -> dict[str, float]:
+        return {"lam": automatic(self.lam, "lam") or _SAFE_STEP / driver.lipschitz_estimate}
+
     def _solve(self, driver: Driver) -> Stop:
         oracle = (driver.data.as_vi() or driver.data).oracle(driver.work)
-        lam = automatic(self.lam, "lam") or _SAFE_STEP / driver.lipschitz_estimate
+        lam = self._automatic_values(driver)["lam"]
         run = PythonRun(self._states(oracle, driver.start, lam))
         stop = driver.run(run)
         driver.report(lam_=float(run.latest.lam if run.latest else lam))

@@ -82,7 +82,7 @@ class GoldenRatio(RuleSolver):
     _update = _update
     _range: ClassVar[str] = "1.5/(4 max(c1, c2))"
 
-    def _limit(self, c1: float, c2: float) -> float:
+    def step_limit(self, c1: float, c2: float) -> float:
         return _PHI * reciprocal(4 * max(c1, c2))
 
     def _view(self, data: ProblemData) -> ProblemData:

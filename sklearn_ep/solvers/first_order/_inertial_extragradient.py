@@ -90,8 +90,8 @@ class InertialExtragradient(RuleSolver):
 
     def _objection(self, data: ProblemData) -> str:
         # Each step gains (1 − mu)/2·‖xₙ₊₁ − wₙ‖², and the lemma of Alvarez and Attouch says what inertia that allows.
-        mu = self.mu
-        inertia = self.inertia
+        mu = float(self.mu)
+        inertia = float(self.inertia)
         if inertia >= np.sqrt(5) - 2:
             return f"inertia={inertia:g} is out of range: InertialExtragradient needs 0 <= inertia < 0.236068."
         limit = (1 - 4 * inertia - inertia**2) / (1 - inertia) ** 2

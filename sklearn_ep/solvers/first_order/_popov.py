@@ -49,5 +49,5 @@ class Popov(RuleSolver):
     _range: ClassVar[str] = "1/(2(2 c1 + c2))"
     _share: ClassVar[float] = 0.95
 
-    def _limit(self, c1: float, c2: float) -> float:
+    def step_limit(self, c1: float, c2: float) -> float:
         return reciprocal(2 * (2 * c1 + c2))

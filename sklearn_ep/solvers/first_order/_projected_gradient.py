@@ -77,7 +77,7 @@ class ProjectedGradient(RuleSolver):
     _range: ClassVar[str] = "2/(c1 + c2)"
     _share: ClassVar[float] = 0.45
 
-    def _limit(self, c1: float, c2: float) -> float:
+    def step_limit(self, c1: float, c2: float) -> float:
         return 2 * reciprocal(c1 + c2)
 
     def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:

@@ -92,7 +92,7 @@ class ProximalPoint(RuleSolver):
     _takes_sequences = True
     _always_watched: ClassVar[bool] = True
 
-    def _limit(self, c1: float, c2: float) -> float:
+    def step_limit(self, c1: float, c2: float) -> float:
         return np.inf
 
     def _automatic(self, c1: float, c2: float) -> float:

@@ -75,7 +75,7 @@ class HybridLinesearch(FeasibleHybrid):
 
     _update = _update
 
-    def _limit(self, c1: float, c2: float) -> float:
+    def step_limit(self, c1: float, c2: float) -> float:
         return np.inf
 
     def _automatic(self, c1: float, c2: float) -> float:

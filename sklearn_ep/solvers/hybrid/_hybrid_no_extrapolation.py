@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ..._inputs import Array
 from ..._jit import jitable, python_form, vectorised
 from ...engine._driver import Driver
-from ...engine._update_rule import RANGE_MARGIN, Tuning, automatic, reciprocal
+from ...engine._step_range import RANGE_MARGIN, number_in
+from ...engine._update_rule import Tuning, automatic, reciprocal
 from ...problems.interfaces._oracle import ProblemOracle
 from ...problems.interfaces._problem_data import ProblemData
 from ._cuts import project_two
@@ -75,7 +76,7 @@ class OneProxHybrid(Hybrid):
 
     _range: ClassVar[str] = "1/(2(c1 + c2))"
 
-    def _limit(self, c1: float, c2: float) -> float:
+    def step_limit(self, c1: float, c2: float) -> float:
         return reciprocal(2 * (c1 + c2))
 
     def _first_y(self, p: ProblemOracle, driver: Driver) -> Array:
@@ -129,16 +130,16 @@ class HybridNoExtrapolation(OneProxHybrid):
 
     def _automatic(self, c1: float, c2: float) -> float:
         k = automatic(self.k, "k")
-        return min(self._share, _SHARE_UNDER_K * (1 - 1 / k) if k and k > 1 else 1.0) * self._limit(c1, c2)
+        return min(self._share, _SHARE_UNDER_K * (1 - 1 / k) if k and k > 1 else 1.0) * self.step_limit(c1, c2)
 
     def _objection(self, data: ProblemData) -> str:
         if objection := super()._objection(data):
             return objection
         lam = automatic(self.lam, "lam")
         limit = self._step_limit(data)
-        k = self.k
+        k = number_in(self.k)
         least = least_k(lam, limit) if lam and limit else 1.0
-        if not isinstance(k, int | float | np.number) or k > least * (1 + RANGE_MARGIN):
+        if k is None or k > least * (1 + RANGE_MARGIN):
             return ""
         words = f"k={k:g} is out of range: HybridNoExtrapolation needs k > {least:.6g}"
         return words + (f", which is 1/(1 - 2 lam (c1 + c2)) with lam = {lam:g}." if least > 1 else ".")
@@ -146,6 +147,13 @@ class HybridNoExtrapolation(OneProxHybrid):
     def _check(self, data: ProblemData) -> None:
         super()._check(data)
         automatic(self.k, "k")
+
+    def _k_for(self, tuning: Tuning) -> float:
+        room = 1 - 2 * tuning.lam * (tuning.c1 + tuning.c2)
+        return automatic(self.k, "k") or _K_MARGIN / (room if room > 0 else _LEAST_ROOM)
+
+    def _automatic_values(self, driver: Driver) -> dict[str, float]:
+        return super()._automatic_values(driver) | {"k": self._k_for(self._first_tuning(driver))}
 
     def _start(self, p: ProblemOracle, driver: Driver, tuning: Tuning) -> _State:
         x0 = driver.x0
@@ -155,8 +163,7 @@ class HybridNoExtrapolation(OneProxHybrid):
     def _retune(self, p: ProblemOracle, state: _State, tuning: Tuning) -> _State:
         # The cut is only valid if yₙ = prox(yₙ₋₁, xₙ₋₁) under the same λ, so make that true.
         lam, c1, c2 = tuning
-        room = 1 - 2 * lam * (c1 + c2)
-        k = automatic(self.k, "k") or _K_MARGIN / (room if room > 0 else _LEAST_ROOM)
+        k = self._k_for(tuning)
         y = p.prox(state.y_before, state.x, lam)
         return state._replace(y=y, lam=lam, x_before=state.x, k=k, c1=c1, c2=c2)
 

@@ -40,7 +40,7 @@ class NewtonSolver(BaseSolver):
 
     def _seeks_certificate(self, driver: Driver, stop: Stop) -> bool:
         """Tell whether a failure is worth a linear program. As one stage of several, most methods just give way."""
-        return driver.limits.max_iter == driver.settings.max_iter
+        return driver.limits.is_alone
 
     def _report(self, driver: Driver) -> dict[str, Any]:
         return {"multipliers_": multipliers(driver)}
