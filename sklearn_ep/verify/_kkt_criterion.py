@@ -168,6 +168,11 @@ class KKTCriterion(Criterion):
         # A variable that is all but zero may hold the noise of the data too, as under a limit of sin(π).
         noise = typical * np.where(sizes <= limits.NEGLIGIBLE * typical, NOISE, ROUNDING)
         errors = system.backward_errors(z, G, noise, self.tol)
+        # Noise excuses a slack, but not its product with a huge multiplier, which would change the other equations.
+        gaps = np.abs(z - system.clip(np.zeros(z.size))) * system.violation(z, G) / (variables * equations)
+        if (is_wide := gaps > max(self.tol, limits.AT_REST)).any():
+            unaided = system.backward_errors(z, G, tol=-np.inf)
+            errors = np.where(is_wide, np.maximum(errors, np.minimum(unaided, gaps)), errors)
         residual = np.abs(system.natural(z, G * variables / equations) / variables)
         point = self._point(z, G, errors, float(residual.max()))
         if point.error > self.tol and point.backward_error > min(self.tol, limits.AT_REST):

@@ -65,3 +65,12 @@ def test_the_compiled_twin_agrees():
         passes = criterion(z[0, : form.dim], multipliers=z[0, form.dim :]).error <= 1e-8
         counts[int(passes), int(residual[0] >= 0)] += 1
     assert counts[0, 1] == 0 and counts[1, 1] > 2 * counts[1, 0] and counts[0, 0] > 20
+
+
+def test_a_huge_multiplier_on_a_row_of_noise_does_not_pass():
+    """With q ≤ 1e-15·b, a multiplier of 1e14 would pay for a tenth of b."""
+    region = ep.sets.Polyhedron([[-1e-15, 1]], [0], lower=0)
+    data = data_of(ep.AffineVI(np.eye(2), [-1, -1], region))
+    criterion = KKTCriterion(data, 1e-8, np.zeros(2), lambda: data.scaling)
+    assert criterion.accepts(criterion(np.array([1, 1e-15]), multipliers=np.ones(1)))
+    assert not criterion.accepts(criterion(np.array([1.1, 0]), multipliers=np.array([1e14])))
