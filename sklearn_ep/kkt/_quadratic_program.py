@@ -34,7 +34,7 @@ def _row_weights(J: Matrix, n: int) -> Array | None:
     """
     size = J.shape[0]
     marks = sp.csr_array(abs(J) > _ASYMMETRY)
-    links = sp.csr_array(marks * marks.T)
+    links = sp.csr_array((marks + marks.T) * (J != 0) * (J.T != 0))
     count, trees = connected_components(links, connection="strong")
     roots = np.unique(trees, return_index=True)[1]
     # One more node, above all the roots, lets one search find the whole forest.
