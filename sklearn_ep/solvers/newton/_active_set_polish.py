@@ -18,6 +18,7 @@ _GUESSES = 8  # of the active set, for one shift
 # Added in turn to the diagonal of a scaled affine problem. The first keeps the step near its start on a degenerate
 # face, and needs no pivoting. The second serves a problem that is ill-conditioned.
 _SHIFTS = 1e-7, 1e-10
+_RESCALINGS = 4  # of a last point, while polishing in the new scaling moves it
 _PROXIMAL_STEPS = 7  # with one factorisation, each of which divides the error by eigenvalue/shift
 
 
@@ -83,8 +84,10 @@ def final_polish(system: KKT, z: Array, G: Array) -> Iterator[Iterate]:
     """
     z = yield from polish(system, z, G)
     if system.affine and system.is_equilibrated and not system.cones:
-        system, z = system.scaled_at(z)
-        yield from polish(system, z, system.value(z))
+        for _ in range(_RESCALINGS):
+            system, start = system.scaled_at(z)
+            if (z := (yield from polish(system, start, system.value(start)))) is start:
+                return
 
 
 def polish(system: KKT, z: Array, G: Array) -> Generator[Iterate, None, Array]:
