@@ -37,10 +37,10 @@ problems = {f"n = {n}": ep.datasets.make_nash_cournot(n, random_state=0) for n i
 starts = {"ones": lambda p: np.ones(p.dim), "ramp": lambda p: np.linspace(-3, 3, p.dim)}
 runs = pd.DataFrame(compare(methods, problems, starts=starts, tol=1e-2, return_estimator=True))
 
-# Programs are comparable across all runs. Times are so only among runs that were all compiled, or none.
-runs["programs"] = runs["n_prox"].astype(str).where(runs["converged"], "--")
-table = runs.pivot(index=["problem", "start"], columns="method", values="programs")[list(methods)]
-print(table.style.to_latex(caption="Programs solved, to a residual of 0.01.", hrules=True))
+# Subproblems are comparable across all runs. Times are so only among runs that were all compiled, or none.
+runs["subproblems"] = runs["n_prox"].astype(str).where(runs["converged"], "--")
+table = runs.pivot(index=["problem", "start"], columns="method", values="subproblems")[list(methods)]
+print(table.style.to_latex(caption="Subproblems solved, to a residual of 0.01.", hrules=True))
 print("Not compiled:", *runs.loc[~runs["compiled"], "method"].unique())
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -33,14 +33,14 @@ class NearTheSolution:
 
 
 class ShortStep:
-    """Table 2 stops at |y_n - x_n| <= TOL. An iteration gives x_{n+1} and y_n, or with one program y_{n+1}."""
+    """Table 2 stops at |y_n - x_n| <= TOL. An iteration gives x_{n+1} and y_n, or with one subproblem y_{n+1}."""
 
     def __init__(self, method, x0):
-        self.one_program = "y0" in method().get_params()
+        self.one_subproblem = "y0" in method().get_params()
         self.x = np.array(x0)
 
     def __call__(self, state):
-        distance = np.linalg.norm(state.y - (state.x if self.one_program else self.x))
+        distance = np.linalg.norm(state.y - (state.x if self.one_subproblem else self.x))
         self.x = state.x
         return distance <= TOL
 
