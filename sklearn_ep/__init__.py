@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from . import _migration, _storage, datasets, sets
 from ._errors import ParameterRangeError
 from .engine._base_solver import BaseSolver
+from .engine._iteration_backends import Step
 from .engine._oracle import Oracle
-from .engine._runs import Step
 from .inference._regressor import EquilibriumRegressor
 from .inference._sensitivity import sensitivity
 from .modeling._agent import Agent

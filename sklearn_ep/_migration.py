@@ -30,7 +30,7 @@ _CLASSES: dict[str, dict[str, str | None]] = {
     "solvers._base": {"_Solved": None},
     "solvers._driver": {"CallbackState": "engine._driver"},
     "solvers._outcome": {"Outcome": None},
-    "solvers._runs": {"Step": "engine._runs"},
+    "solvers._runs": {"Step": "engine._iteration_backends"},
 }
 _SOLVERS = (
     "anderson block_pivoting bundle_hybrid equilibrium_solver extragradient forward_backward_forward "

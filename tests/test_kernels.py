@@ -13,7 +13,7 @@ from numpy.testing import assert_equal
 import sklearn_ep as ep
 from sklearn_ep import _jit, sets
 from sklearn_ep._jit import forced
-from sklearn_ep.engine import _runs
+from sklearn_ep.engine import _iteration_backends
 
 
 def in_both_forms(run):
@@ -92,8 +92,10 @@ def test_a_run_changes_over_on_its_way(method, monkeypatch):
         forms.append(runs[-1].compiled is not None)
         _jit._MODE.forced = state.n_iter >= 100
 
-    runs, forms, begin = [], [], _runs.CompiledRun.__init__
-    monkeypatch.setattr(_runs.CompiledRun, "__init__", lambda run, *rest: runs.append(run) or begin(run, *rest))
+    runs, forms, begin = [], [], _iteration_backends.CompiledRun.__init__
+    monkeypatch.setattr(
+        _iteration_backends.CompiledRun, "__init__", lambda run, *rest: runs.append(run) or begin(run, *rest)
+    )
     with forced(compiled=False):
         changed = fit(callback=change)
     assert forms == [False] * 100 + [True] * 100

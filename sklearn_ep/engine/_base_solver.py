@@ -20,16 +20,16 @@ from ..problems._base import Problem, data_of
 from ..problems.interfaces._problem_data import Constants, ProblemData
 from ._driver import Driver, Settings, WarmStart
 from ._fit import Fitted, fit_one, warm_start_of
-from ._fit_outcome import Outcome, mean_score
 from ._history import COLUMNS
+from ._iteration_backends import Step, Stop
 from ._oracle import Oracle
-from ._own_method import run_own_method
+from ._outcome_and_score import Outcome, mean_score
 from ._parameters import DeclaredParameters, has_step_limit, snapshot
 from ._requirements import Requirement, require
-from ._runs import Step, Stop
 from ._score_cache import Solved, cold_outcomes
 from ._step_range import refuse, step_objection
 from ._summary import summary_of
+from ._user_method import run_own_method
 
 
 def _checked_record(record: Any) -> Any:

@@ -6,7 +6,7 @@ Both depend on iteration counts alone, never on the clock, so the same input giv
 import numpy as np
 
 from ..verify._residual_criterion import Assessment
-from ._runs import CheckThresholds
+from ._iteration_backends import CheckThresholds
 
 _FIRST_ROUTINE = 64  # iterations before the first routine check, whose cost they make negligible
 _FIRST_ROUTINE_WITH_RATE = 20  # the same for a stage with a least rate, which should end early if it is too slow

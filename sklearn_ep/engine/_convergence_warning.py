@@ -6,11 +6,11 @@ from .._errors import NonFiniteError
 from .._inputs import Array
 from ..problems.interfaces._oracle import new_work
 from ..problems.interfaces._problem_data import ProblemData
-from ..verify._componentwise_test import COLLAPSES
 from ..verify._equation_slopes import Equations
 from ..verify._infeasibility_certificate import EMPTY
+from ..verify._slope_test import COLLAPSES
 from ._driver import EVALUATION_ERRORS, Driver
-from ._runs import Stop
+from ._iteration_backends import Stop
 
 _ADVICE = {
     "max_iter": "Raise max_iter or tol{other}.",

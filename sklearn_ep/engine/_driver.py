@@ -16,15 +16,15 @@ from ..problems.interfaces._oracle import SUBPROBLEMS, new_work
 from ..problems.interfaces._problem_data import ProblemData, VIData, box_residual
 from ..problems.interfaces._scaling import Scaling
 from ..sets._rows import SMALL_DIM
-from ..verify._componentwise_test import COARSE
 from ..verify._infeasibility_certificate import EMPTY
 from ..verify._kkt_criterion import DIVERGED, KKTCriterion, suits_kkt_criterion
 from ..verify._residual_criterion import GAINS, Assessment, Criterion
+from ..verify._slope_test import COARSE
 from ._best_points import BestPoints
 from ._check_schedule import CHECK_MARGIN, EXPENSIVE_CHECK_MARGIN, Schedule
 from ._history import History
 from ._interrupts import deliver_interrupt
-from ._runs import MAX_CHUNK, Iterate, Run, Stop, gap_of
+from ._iteration_backends import MAX_CHUNK, Iterate, Run, Stop, gap_of
 
 _CHUNK_SECONDS = 0.05  # compiled code cannot see Ctrl-C, the deadline or the progress bar
 _TICK = 1e-9  # the least time that a chunk is taken to have lasted

@@ -17,10 +17,10 @@ from ..problems.interfaces._oracle import CALLS
 from ..problems.interfaces._problem_data import ProblemData
 from ._convergence_warning import convergence_warning
 from ._driver import Driver, Settings, Start, WarmStart, stop_after
-from ._fit_outcome import Outcome, results
 from ._history import History
+from ._iteration_backends import Stop
+from ._outcome_and_score import Outcome, results
 from ._requirements import require
-from ._runs import Stop
 
 Fitted = tuple[dict[str, Any], Outcome, str]  # the attributes of a fit, its outcome, and its warning or ""
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sklearn.base import clone
 
 from ..problems._base import Problem, token_of
-from ._fit_outcome import Outcome
+from ._outcome_and_score import Outcome
 from ._parameters import snapshot
 
 

@@ -13,8 +13,8 @@ from ..problems.interfaces._problem_data import ProblemData
 from ..verify._monotonicity import has_one_solution
 from ._base_solver import BaseSolver
 from ._driver import Driver
+from ._iteration_backends import DIVERGED, CompiledRun, PythonRun, ResidualCheck, Stop
 from ._requirements import Requirement
-from ._runs import DIVERGED, CompiledRun, PythonRun, ResidualCheck, Stop
 from ._step_range import refuse
 
 _HEADROOM = 1.1  # on a measured slope, so that the next one seldom exceeds it

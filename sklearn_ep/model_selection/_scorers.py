@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._inputs import Array, as_number, as_vector
 from ..engine._base_solver import BaseSolver, outcomes_of
-from ..engine._fit_outcome import mean_score
+from ..engine._outcome_and_score import mean_score
 from ..linalg._basics import norm
 
 Scorer = Callable[..., float]

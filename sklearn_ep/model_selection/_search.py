@@ -16,8 +16,8 @@ from .._errors import ParameterRangeError
 from .._storage import current, versioned
 from ..engine._base_solver import BaseSolver, as_problems, fit_quietly, outcomes_of
 from ..engine._fit import check_solver
-from ..engine._fit_outcome import FINISHED, STATUSES, mean_score
 from ..engine._interrupts import Cancellation
+from ..engine._outcome_and_score import FINISHED, STATUSES, mean_score
 from ..problems._base import Problem, data_of
 from ._grid import step_limit
 from ._parallel import workers_for

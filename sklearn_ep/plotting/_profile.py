@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._inputs import Array
-from ..engine._fit_outcome import FINISHED
+from ..engine._outcome_and_score import FINISHED
 from ._axes import LABELS, axes_for, choose
 
 _LEAST_COST = 1e-12  # so that a run which cost nothing still has a ratio

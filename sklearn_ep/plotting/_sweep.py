@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inputs import Array
 from ..engine._base_solver import as_problems
-from ..engine._fit_outcome import FINISHED, LARGEST_COST
+from ..engine._outcome_and_score import FINISHED, LARGEST_COST
 from ..model_selection._grid import step_limit
 from ..solvers.hybrid._hybrid_no_extrapolation import least_k
 from ._axes import LABELS, axes_for, choose

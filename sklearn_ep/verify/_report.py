@@ -1,4 +1,4 @@
-"""What came of testing a problem's assumptions."""
+"""The report of ``check_problem``. A pickled ``Finding`` names this module, so it keeps its path."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple

@@ -21,10 +21,10 @@ from ..problems._affine import AffineData
 from ..problems.interfaces._oracle import new_work
 from ..problems.interfaces._problem_data import SUBPROBLEM_ACCURACY, ProblemData, VIData, box_residual
 from . import _tolerances as limits
-from ._componentwise_test import COARSE, COLLAPSES, VANISHES, ComponentwiseTest
 from ._equation_slopes import Equations
 from ._infeasibility_certificate import Certificate, certificate
-from ._scaled_residual import remaining_move
+from ._remaining_correction import remaining_move
+from ._slope_test import COARSE, COLLAPSES, VANISHES, SlopeTest
 
 AT_ROUNDING = "its residual is down to rounding error"
 GAINS = "it is stationary, but a player gains by a small move"
@@ -108,8 +108,8 @@ class Criterion:
         return certificate(KKT(view.operator, self.work).scaled(view.scaling))
 
     @cached_property
-    def _own(self) -> ComponentwiseTest:
-        return ComponentwiseTest(self.data, self.view, self.tol, self.work, lambda: self._norm_cap)
+    def _own(self) -> SlopeTest:
+        return SlopeTest(self.data, self.view, self.tol, self.work, lambda: self._norm_cap)
 
     def __call__(self, x: Array, gap: float = 0.0, multipliers: Array | None = None) -> Assessment:
         value = None
@@ -125,7 +125,7 @@ class Criterion:
         cause = ""
         reply = None
         if (small or self.has_rejected_small_residual) and not self.by_residual:
-            own, cause, reply = self._componentwise_error(x, error, value, thorough=small)
+            own, cause, reply = self._error_by_slopes(x, error, value, thorough=small)
             error = max(error, own)
             cause = cause if small else ""
             self.has_rejected_small_residual = self.has_rejected_small_residual or bool(cause)
@@ -158,8 +158,7 @@ class Criterion:
             if not ((excused + equations.unseen).any() and self._left(equations, excused) <= self.tol):
                 return False
         return (
-            self._componentwise_error(assessment.x, np.inf, equations.value, noise, unseen=equations.unseen)[0]
-            <= self.tol
+            self._error_by_slopes(assessment.x, np.inf, equations.value, noise, unseen=equations.unseen)[0] <= self.tol
         )
 
     def has_vanished(self, assessment: Assessment) -> bool:
@@ -217,7 +216,7 @@ class Criterion:
         terms = equations.terms(self._norm_cap)
         return terms, (limits.SINGLE_SUM_ULPS if self.is_single else limits.SUM_ULPS) * self.view.precision * terms
 
-    def _componentwise_error(
+    def _error_by_slopes(
         self,
         x: Array,
         residual: float,

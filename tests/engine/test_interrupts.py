@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 import sklearn_ep as ep
-from sklearn_ep.engine import _driver, _runs
+from sklearn_ep.engine import _driver, _iteration_backends
 from sklearn_ep.linalg._budget import OutOfTime
 from sklearn_ep.model_selection import SolverSearchCV, compare
 
@@ -33,7 +33,7 @@ class Clock:
     """Stands in for the driver's clock, and calls ``watch`` after each chunk of compiled iterations."""
 
     def __init__(self, monkeypatch, watch=lambda now: None):
-        self.now, advance = 0.0, _runs.CompiledRun.advance
+        self.now, advance = 0.0, _iteration_backends.CompiledRun.advance
 
         def counted(run, *arguments):
             taken = advance(run, *arguments)
@@ -41,7 +41,7 @@ class Clock:
             watch(self.now)
             return taken
 
-        monkeypatch.setattr(_runs.CompiledRun, "advance", counted)
+        monkeypatch.setattr(_iteration_backends.CompiledRun, "advance", counted)
         monkeypatch.setattr(_driver, "clock", lambda: self.now)
 
 

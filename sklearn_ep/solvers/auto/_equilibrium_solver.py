@@ -7,7 +7,7 @@ from ..._inputs import as_flag
 from ...engine._base_solver import BaseSolver
 from ...engine._driver import Driver, Settings, WarmStart
 from ...engine._fit import Fitted, fit_one, start_of
-from ...engine._runs import Stop
+from ...engine._iteration_backends import Stop
 from ...problems._base import Problem, data_of
 from ...problems.interfaces._problem_data import ProblemData
 from ..newton._multipliers import multipliers

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from ..._inputs import Array
 from ...engine._driver import Driver, StageLimits
-from ...engine._own_method import register_nearest
-from ...engine._runs import Iterate, PythonRun, Stop
+from ...engine._iteration_backends import Iterate, PythonRun, Stop
+from ...engine._user_method import register_nearest
 from ...kkt._system import KKT
 from ...linalg._basics import EPS, norm
 from ...linalg._budget import TooCostly, dense_job
@@ -25,7 +25,7 @@ from ...verify._residual_criterion import nearest_accuracy
 from ...verify._sampling import Sample
 from ..first_order._anchored_extragradient import AnchoredExtragradient
 from ..newton._active_set_polish import active_set_point
-from ._affine_solution_set import nearest_solution
+from ._nearest_affine import nearest_solution
 from ._regularised_subproblems import InnerSolver
 from ._run_stages import run_method
 

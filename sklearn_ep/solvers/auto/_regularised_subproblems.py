@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._inputs import Array
 from ...engine._driver import Driver, Settings
-from ...engine._runs import Stop
+from ...engine._iteration_backends import Stop
 from ...linalg._basics import add_diagonal
 from ...linalg._budget import check_time
 from ...problems._affine import AffineData

@@ -13,8 +13,8 @@ from sklearn.utils import Bunch
 from ..._inputs import Array
 from ..._jit import clock, plain
 from ...engine._fit import Fitted
-from ...engine._fit_outcome import Outcome, results
 from ...engine._history import single_rows
+from ...engine._outcome_and_score import Outcome, results
 from ...linalg._basics import dense
 from ...problems._affine import AffineData
 from ...problems._base import Problem, data_of, token_of

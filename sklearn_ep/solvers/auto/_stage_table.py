@@ -7,12 +7,12 @@ from ...engine._base_solver import BaseSolver
 from ..first_order._anderson import Anderson
 from ..first_order._extragradient import Extragradient
 from ..newton._block_pivoting import BlockPivoting
-from ..newton._clarabel_highs import Clarabel, HiGHS
+from ..newton._external_qp_solvers import Clarabel, HiGHS
 from ..newton._interior_point import InteriorPoint
 from ..newton._lemke import Lemke
-from ..newton._local_newton import LocalNewton
 from ..newton._newton_krylov import NewtonKrylov
 from ..newton._semismooth_newton import SemismoothNewton
+from ..newton._warm_start_newton import LocalNewton
 from ._problem_properties import LARGE, SMALL, Properties
 
 _SLOWEST_ANDERSON = 0.002  # digits an iteration, where each Newton step would take many values of F

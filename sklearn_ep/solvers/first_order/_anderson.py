@@ -11,7 +11,7 @@ from ..._errors import NonFiniteError, SubproblemError
 from ..._inputs import Array, as_count
 from ...engine._base_solver import BaseSolver
 from ...engine._driver import Driver
-from ...engine._runs import PythonRun, Stop
+from ...engine._iteration_backends import PythonRun, Stop
 from ...engine._update_rule import State, automatic
 from ...linalg._basics import norm
 from ...linalg._memory import require_fit

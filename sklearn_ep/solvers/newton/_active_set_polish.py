@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..._errors import NonFiniteError
 from ..._inputs import Array, Matrix
-from ...engine._runs import Iterate
+from ...engine._iteration_backends import Iterate
 from ...kkt._system import KKT
 from ...linalg._basics import norm, times
 from ...linalg._shifted import Shifted

@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 from ..._inputs import Array
 from ..._jit import inlined, kernel, plain
 from ...engine._driver import Driver
+from ...engine._iteration_backends import Iterate, Stop
 from ...engine._requirements import Requirement
-from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import dense, dot
 from ...linalg._elimination import eliminate

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..._inputs import Array
-from ...engine._runs import Iterate
+from ...engine._iteration_backends import Iterate
 from ...kkt._system import KKT
 from ._active_set_polish import final_polish, polish
 from ._barrier import BarrierPath

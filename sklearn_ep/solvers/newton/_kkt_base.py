@@ -8,8 +8,8 @@ import numpy as np
 from ..._errors import UnsupportedProblemError
 from ..._inputs import Array
 from ...engine._driver import Driver
+from ...engine._iteration_backends import Iterate, Stop
 from ...engine._requirements import Requirement
-from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
 from ...linalg._memory import require_fit
 from ...problems.differences._structure import with_sparse_jacobian

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 from ..._inputs import Array
 from ..._jit import plain
 from ...engine._driver import Driver
+from ...engine._iteration_backends import Iterate, Stop
 from ...engine._requirements import Requirement
-from ...engine._runs import Iterate, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import dense
 from ...linalg._lemke_howson import lemke_howson

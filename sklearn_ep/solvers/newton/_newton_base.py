@@ -6,7 +6,7 @@ from typing import Any, ClassVar, cast
 from ..._inputs import Array
 from ...engine._base_solver import BaseSolver
 from ...engine._driver import Driver
-from ...engine._runs import Iterate, PythonRun, Stop
+from ...engine._iteration_backends import Iterate, PythonRun, Stop
 from ...kkt._system import KKT
 from ...linalg._basics import norm
 from ...problems.interfaces._problem_data import VIData

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import NonFiniteError, SubproblemError
 from ..._inputs import Array
 from ...engine._driver import Driver
-from ...engine._runs import Iterate, Stop
+from ...engine._iteration_backends import Iterate, Stop
 from ...linalg._basics import EPS, norm
 from ...problems.differences._structure import with_sparse_jacobian
 from ...problems.interfaces._oracle import CALLS

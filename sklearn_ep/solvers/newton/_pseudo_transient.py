@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._errors import NonFiniteError
 from ..._inputs import Array
-from ...engine._runs import Iterate
+from ...engine._iteration_backends import Iterate
 from ...kkt._system import KKT
 from ...linalg._basics import EPS
 from ._fischer_burmeister import Linearisation, point_of

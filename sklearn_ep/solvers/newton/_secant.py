@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import NonFiniteError
 from ..._inputs import Array
 from ..._jit import inlined, kernel
-from ...engine._runs import Iterate
+from ...engine._iteration_backends import Iterate
 from ...linalg._basics import dense
 from ...problems.interfaces._operator import Operator
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import NonFiniteError
 from ..._inputs import Array, Matrix
 from ...engine._driver import Driver
-from ...engine._runs import Iterate
+from ...engine._iteration_backends import Iterate
 from ...kkt._system import KKT
 from ...linalg._basics import add_diagonal, largest_entry, norm
 from ...problems.interfaces._problem_data import VIData

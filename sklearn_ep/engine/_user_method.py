@@ -11,8 +11,8 @@ from ..linalg._basics import norm
 from ..linalg._budget import OutOfTime
 from ..verify._residual_criterion import nearest_accuracy
 from ._driver import Driver, Settings
+from ._iteration_backends import CheckThresholds, Iterate, PythonRun, Step, Stop, require_sound
 from ._oracle import Oracle
-from ._runs import CheckThresholds, Iterate, PythonRun, Step, Stop, require_sound
 
 _ENDED: Any = object()
 _REFERENCE_TOL = 1e-8  # or the fit's own, where that is out of reach

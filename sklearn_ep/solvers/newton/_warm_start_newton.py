@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..._inputs import Array
 from ...engine._driver import Driver
-from ...engine._runs import Iterate, Stop
+from ...engine._iteration_backends import Iterate, Stop
 from ...kkt._system import KKT
 from ._active_set_polish import polish
 from ._kkt_base import KKTSolver

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..._inputs import Array
 from ...engine._driver import Driver
-from ...engine._runs import Iterate, Stop
+from ...engine._iteration_backends import Iterate, Stop
 from ...kkt._quadratic_program import as_quadratic_program
 from ...kkt._system import KKT
 from ...linalg._convex_solvers import Answer, Program, by_clarabel, by_highs

@@ -10,7 +10,7 @@ from ..linalg._basics import EPS
 from ..problems.interfaces._problem_data import ProblemData, VIData
 from . import _tolerances as limits
 from ._equation_slopes import Equations, LargerEquations
-from ._scaled_residual import remaining_move
+from ._remaining_correction import remaining_move
 
 VANISHES = "F is small only in its units, or vanishes asymptotically: beside its own slope, an equation does not hold"
 COLLAPSES = "variables have shrunk towards zero, where F is not defined, and their ratios are not an equilibrium"
@@ -18,7 +18,7 @@ POLE = "F pushes variables against a bound at which it is infinite or undefined,
 COARSE = "rounding in the values hides an error in their numerical gradient; drop any fixed cost, or give gradients"
 
 
-class ComponentwiseTest:
+class SlopeTest:
     """Measures the moves at the points of one fit. ``norm_cap`` gives the criterion's cap on ‖x‖."""
 
     def __init__(
