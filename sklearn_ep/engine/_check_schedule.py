@@ -55,7 +55,7 @@ class Schedule:
 
     def record_failure(self, done: int, estimate: float, residual_bound: float, assessment: Assessment) -> None:
         """Learn from a check how far the estimate and the quick residual are from the truth."""
-        if not assessment.error < np.inf:
+        if not 0 < assessment.error < np.inf:
             return
         if estimate > 0 and not self.anchored:
             self.trigger = float(self.margin * estimate * self.tol / assessment.error)

@@ -169,7 +169,8 @@ class KKTCriterion(Criterion):
         noise = typical * np.where(sizes <= limits.NEGLIGIBLE * typical, NOISE, ROUNDING)
         errors = system.backward_errors(z, G, noise, self.tol)
         # Noise excuses a slack, but not its product with a huge multiplier, which would change the other equations.
-        gaps = np.abs(z - system.clip(np.zeros(z.size))) * system.violation(z, G) / (variables * equations)
+        gaps = np.abs(z - system.clip(np.zeros(z.size))) * system.violation(z, G)
+        gaps /= limits.DATA_RANGE * variables * equations
         if (is_wide := gaps > max(self.tol, limits.AT_REST)).any():
             unaided = system.backward_errors(z, G, tol=-np.inf)
             errors = np.where(is_wide, np.maximum(errors, np.minimum(unaided, gaps)), errors)

@@ -98,7 +98,7 @@ def test_nearest_is_claimed_only_at_the_nearest_equilibrium():
         assert not Halpern(x0=[1.0, 0.4], target=[0.1, 0.9], max_iter=2000).fit(LINE).converged_
 
 
-@pytest.mark.parametrize("method", [ep.Extragradient, ep.GoldenRatio, ep.HybridNoExtrapolation, Ranged])
+@pytest.mark.parametrize("method", [ep.Extragradient, ep.ForwardBackwardForward, ep.HybridNoExtrapolation, Ranged])
 def test_an_exact_solution_ends_a_run_unless_a_callback_is_the_only_rule(method):
     fit = method(x0=[1, 1], tol=0, callback=lambda state: state.n_iter == 400).fit(CORNER)
     assert (fit.status_, fit.n_iter_) == ("callback", 400)

@@ -160,8 +160,11 @@ class _Search:
         scaled = AffineData(M / unit, q / unit, vi.geometry)
         x = self.side.solve(scaled, self.found, _DESCRIBING_TOL * size)[0].result().x
         found = self._described_by(x, vi)
-        if found is not None and norm(x) > _FAR * (size := max(norm(found[0]), norm(self.x0))):
-            # A far solution describes the set only to its own rounding, so the first answer takes its place.
+        if found is None:
+            return None
+        size = max(norm(found[0]), norm(self.x0))
+        if norm(x) > _FAR * size or not self._is_accurate(*found):
+            # A solution describes the set only to its own rounding, so the first answer takes a far one's place.
             x = found[0]
             for _ in range(_POLISH_ROUNDS):
                 x = self.side.regularised(x, x, unit, DEFINITE, _STAGE_ULPS * EPS * size)[0]
@@ -169,14 +172,17 @@ class _Search:
         if found is None:
             return None
         nearest, error = found
-        if error > max(self.tol, nearest_accuracy(self.data) * max(1.0, np.abs(nearest).max())):
+        if not self._is_accurate(nearest, error):
             self.driver.best.offer(self.driver.project(nearest), error)
             raise Stop(
                 "stalled",
-                "it cannot vouch for the nearest equilibrium, since the matrix is so near one of lower rank that "
+                "it cannot vouch for that, since the matrix is so near one of lower rank that "
                 f"rounding may move that point by {error:.0e}",
             )
         return self._polished(nearest)
+
+    def _is_accurate(self, nearest: Array, error: float) -> bool:
+        return error <= max(self.tol, nearest_accuracy(self.data) * max(1.0, np.abs(nearest).max()))
 
     def _described_by(self, x: Array, vi: Any) -> tuple[Array, float] | None:
         """Project x0 onto the solution set that the solution x describes."""
