@@ -23,7 +23,7 @@ from .._errors import NonFiniteError
 from .._inputs import Array
 from ..kkt._compiled import CLEAR_GAIN, FEASIBLE, RESIDUAL_WAIVER
 from ..kkt._system import KKT, ROUNDING
-from ..linalg._basics import EPS, norm
+from ..linalg._basics import EPS, column_peaks, norm
 from ..linalg._scaling import NOISE
 from ..problems.interfaces._problem_data import ProblemData, VIData
 from ..problems.interfaces._scaling import Scaling
@@ -171,7 +171,11 @@ class KKTCriterion(Criterion):
         # Noise excuses a slack, but not its product with a huge multiplier, which would change the other equations.
         gaps = np.abs(z - system.clip(np.zeros(z.size))) * system.violation(z, G)
         gaps /= limits.DATA_RANGE * variables * equations
-        if (is_wide := gaps > max(self.tol, limits.AT_REST)).any():
+        if (gaps > max(self.tol, limits.AT_REST)).any():
+            if system.affine:  # a multiplier is not huge if a prohibitive cost in each of its equations accounts for it
+                share = column_peaks(system.matrix, 1 / np.maximum(self._constants, EPS**4))
+                gaps *= np.minimum(1.0, variables * share)
+            is_wide = gaps > max(self.tol, limits.AT_REST)
             unaided = system.backward_errors(z, G, tol=-np.inf)
             errors = np.where(is_wide, np.maximum(errors, np.minimum(unaided, gaps)), errors)
         residual = np.abs(system.natural(z, G * variables / equations) / variables)

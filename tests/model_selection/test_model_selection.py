@@ -28,7 +28,8 @@ def test_score_orders_runs():
     scores = [ep.Extragradient(**params).score(market) for params in runs]
     assert scores == sorted(set(scores), reverse=True)
     fit = ep.Extragradient(lam=0.2).fit(market)
-    assert scores[0] == fit.score(market) == pytest.approx(-(fit.n_prox_ + fit.n_operator_), abs=3)
+    # Two subproblems and two values of F an iteration, without the values that only the checks took.
+    assert scores[0] == fit.score(market) == pytest.approx(-4 * fit.n_iter_, abs=3)
 
 
 def test_score_reuses_a_fit_only_where_it_holds():

@@ -36,6 +36,7 @@ _EXACT_FLOPS = 20  # times size³: the operations that the description takes
 _EXACT_COPIES = 12  # times size²: the numbers that it stores
 _DESCRIBING_TOL = 1e-13  # the relative residual that is asked of the solution that describes the set
 _COMPLEMENTARY = 1e-11  # the relative residual that it may have together with its multipliers
+_DESCRIPTIONS = 2  # further ones of the solution set, each from the answer that the last gave
 _FAR = 10  # times the size of x0 and of the answer
 _FALL = 50  # the most that the error of an extrapolation is trusted to fall in a step, where theory says 100
 _SAMPLES = 100  # pairs of points on which monotonicity is tested
@@ -160,11 +161,13 @@ class _Search:
         scaled = AffineData(M / unit, q / unit, vi.geometry)
         x = self.side.solve(scaled, self.found, _DESCRIBING_TOL * size)[0].result().x
         found = self._described_by(x, vi)
-        if found is None:
-            return None
-        size = max(norm(found[0]), norm(self.x0))
-        if norm(x) > _FAR * size or not self._is_accurate(*found):
-            # A solution describes the set only to its own rounding, so the first answer takes a far one's place.
+        for _ in range(_DESCRIPTIONS):
+            if found is None:
+                break
+            size = max(norm(found[0]), norm(self.x0))
+            if norm(x) <= _FAR * size and self._is_accurate(*found):
+                break
+            # A solution describes the set only to its own rounding, so the last answer takes a far one's place.
             x = found[0]
             for _ in range(_POLISH_ROUNDS):
                 x = self.side.regularised(x, x, unit, DEFINITE, _STAGE_ULPS * EPS * size)[0]

@@ -1,6 +1,7 @@
 """A globalised semismooth Newton method."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import ClassVar
 
@@ -27,6 +28,9 @@ _WINDOW = 8  # a descent has stalled when this many steps
 _STALLED_SHARE = 0.9  # leave this share of the merit
 _RESCALINGS = 12  # of a nonlinear model, after which its units stay fixed, as the proof of convergence needs
 _STEPS_IN_ONE_SCALING = 3  # few, so that the units stay near the terms; from 1 to 5 do about equally well
+_MARATOS_STEP = 0.1  # on a ball, a line search that ends below this step has met the Maratos effect
+_WATCHDOG_STEPS = 20  # full steps that are then tried without a search
+_WATCHDOG_SIZE = 500  # unknowns, up to which they are cheap
 _PERTURBED_PROBLEMS = 100  # the most that are solved to leave a flat part of the merit, as on a linear program
 _PERTURBED_STEPS = 10  # for each; one that needs more gets a larger perturbation
 _ESCAPED = 0.8  # a point with this share of the minimum's merit has left it
@@ -66,6 +70,20 @@ class _Descent:
                 return found, step
         return self._search(point, linear.gradient_step(), _GRADIENT_HALVINGS)[0], 0.0
 
+    def _watchdog(self, point: Point, J: Matrix) -> Point | None:
+        """Return the first of some full steps that halves the merit (Chamberlain et al., 1982).
+
+        Variables of very unequal sizes on a ball need it.
+        """
+        trial = point
+        with suppress(NonFiniteError):
+            for _ in range(_WATCHDOG_STEPS):
+                linear = Linearisation(self.system, trial, J if trial is point else self._jacobian(trial.z))
+                trial = self.at(trial.z + linear.newton_step())
+                if not 0.5 * point.merit <= trial.merit < np.inf:
+                    break
+        return trial if trial.merit < 0.5 * point.merit else None
+
     def _jacobian(self, z: Array) -> Matrix:
         J = self.system.jacobian(z)
         return add_diagonal(J, self.shift) if self.shift else J
@@ -82,6 +100,9 @@ class _Descent:
                 found = self.at(active_set_point(system, J, point.z, point.G))
             if found is None or not found.merit < 0.5 * point.merit:
                 found, step = self._damped(point, J)
+                # A good step along a sphere leaves it, and so looks bad (the Maratos effect).
+                if system.balls and step < _MARATOS_STEP and system.size <= _WATCHDOG_SIZE:
+                    found = self._watchdog(point, J) or found
             if found is None:
                 return
             point = found
