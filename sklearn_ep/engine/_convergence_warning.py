@@ -6,9 +6,9 @@ from .._errors import NonFiniteError
 from .._inputs import Array
 from ..problems.interfaces._oracle import new_work
 from ..problems.interfaces._problem_data import ProblemData
-from ..verify._equation_slopes import Equations
+from ..verify._convergence_by_slopes import COLLAPSES
 from ..verify._infeasibility_certificate import EMPTY
-from ..verify._slope_test import COLLAPSES
+from ..verify._slope_and_rounding_estimates import Equations
 from ._driver import EVALUATION_ERRORS, Driver
 from ._iteration_backends import Stop
 

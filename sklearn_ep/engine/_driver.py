@@ -16,10 +16,10 @@ from ..problems.interfaces._oracle import SUBPROBLEMS, new_work
 from ..problems.interfaces._problem_data import ProblemData, VIData, box_residual
 from ..problems.interfaces._scaling import Scaling
 from ..sets._rows import SMALL_DIM
+from ..verify._convergence_by_slopes import COARSE
 from ..verify._infeasibility_certificate import EMPTY
 from ..verify._kkt_criterion import DIVERGED, KKTCriterion, suits_kkt_criterion
 from ..verify._residual_criterion import GAINS, Assessment, Criterion
-from ..verify._slope_test import COARSE
 from ._best_points import BestPoints
 from ._check_schedule import CHECK_MARGIN, EXPENSIVE_CHECK_MARGIN, Schedule
 from ._history import History

@@ -69,7 +69,7 @@ class Model(Problem):
     >>> firms = [ep.Agent([x], cp.Maximize(x * (price - 1))), ep.Agent([y], cp.Maximize(y * (price - 2)))]
     >>> model = ep.Model(firms, shared=[cap])
     >>> model.unpack(ep.EquilibriumSolver().fit(model))
-    >>> print(f"{x.value:g} {multiplier.value:g} {cap.dual_value:g}")
+    >>> print(f"{x.value:g} {price.value:g} {cap.dual_value:g}")
     3 6 2
     """
 

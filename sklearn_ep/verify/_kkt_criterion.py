@@ -29,9 +29,9 @@ from ..problems.interfaces._problem_data import ProblemData, VIData
 from ..problems.interfaces._scaling import Scaling
 from ..sets._multipliers import multipliers_of_rows
 from . import _tolerances as limits
-from ._equation_slopes import Equations
 from ._infeasibility_certificate import certificate
 from ._residual_criterion import AT_ROUNDING, GAINS, Assessment, Criterion
+from ._slope_and_rounding_estimates import Equations
 
 UNBALANCED = "F is small only in its units, or vanishes asymptotically: beside its own terms, an equation does not hold"
 DIVERGED = "it lies far beyond its data, and its equations hold only beside its own size"

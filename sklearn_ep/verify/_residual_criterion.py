@@ -21,10 +21,10 @@ from ..problems._affine import AffineData
 from ..problems.interfaces._oracle import new_work
 from ..problems.interfaces._problem_data import SUBPROBLEM_ACCURACY, ProblemData, VIData, box_residual
 from . import _tolerances as limits
-from ._equation_slopes import Equations
+from ._convergence_by_slopes import COARSE, COLLAPSES, VANISHES, SlopeTest
 from ._infeasibility_certificate import Certificate, certificate
-from ._remaining_correction import remaining_move
-from ._slope_test import COARSE, COLLAPSES, VANISHES, SlopeTest
+from ._residual_beyond_rounding import remaining_move
+from ._slope_and_rounding_estimates import Equations
 
 AT_ROUNDING = "its residual is down to rounding error"
 GAINS = "it is stationary, but a player gains by a small move"

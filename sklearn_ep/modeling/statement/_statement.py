@@ -103,7 +103,7 @@ class Statement:
 
     def owners_bound_by(self, party: Any) -> tuple[Any, Any]:
         """Return the first and the last owner whose variables a party's constraints bind."""
-        return party * (party != self.shared), party
+        return np.where(party == self.shared, 0, party)[()], party
 
     def _assign(self, paired: list[Any]) -> list[Array]:
         """Give each entry of each variable its one owner, and return the places of the conditions' variables."""

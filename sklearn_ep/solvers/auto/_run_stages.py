@@ -14,8 +14,8 @@ from ...engine._driver import EVALUATION_ERRORS, Driver, StageLimits, Start
 from ...engine._fit import MOST_REPLIES, check_solver
 from ...engine._iteration_backends import Stop
 from ...problems.interfaces._problem_data import VIData
+from ...verify._convergence_by_slopes import COARSE
 from ...verify._residual_criterion import GAINS, Assessment
-from ...verify._slope_test import COARSE
 from ..newton._kkt_base import KKTSolver
 from ..newton._newton_base import NewtonSolver, working_on
 from ._problem_properties import Properties

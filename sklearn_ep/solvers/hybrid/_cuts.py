@@ -136,8 +136,8 @@ def halve(p: Any, s: CutState, y: Array, z: Array) -> CutState:
     normal = s.x - z
     x = outer = project_cuts(cuts, s.outer, normal, normal @ (s.outer - s.x + normal / 2))
     if not cuts.supports:
-        x = snap(outer, cuts.lower, cuts.upper)
-    for rounds_left in range(_MOST_ROUNDS if cuts.supports else 0, 0, -1):
+        return CutState(snap(outer, cuts.lower, cuts.upper), y, norm(s.x - y) / s.lam, s.lam, outer, cuts, s.eta)
+    for rounds_left in range(_MOST_ROUNDS, 0, -1):
         if np.isnan(outer[0]):
             x = outer
             break

@@ -14,7 +14,7 @@ from sklearn_ep import sets
 from sklearn_ep.linalg import _sparse_lu
 
 
-@pytest.mark.parametrize("family, count", zip(GAMES, (3, 4, 25)))
+@pytest.mark.parametrize("family, count", list(zip(GAMES, (3, 4, 25))))
 def test_random_games(family, count):
     assert [attempt(ep.EquilibriumSolver(), random_game(family, seed)) for seed in range(count)] == ["solved"] * count
 

@@ -9,8 +9,8 @@ from .._inputs import Array
 from ..linalg._basics import EPS
 from ..problems.interfaces._problem_data import ProblemData, VIData
 from . import _tolerances as limits
-from ._equation_slopes import Equations, LargerEquations
-from ._remaining_correction import remaining_move
+from ._residual_beyond_rounding import remaining_move
+from ._slope_and_rounding_estimates import Equations, LargerEquations
 
 VANISHES = "F is small only in its units, or vanishes asymptotically: beside its own slope, an equation does not hold"
 COLLAPSES = "variables have shrunk towards zero, where F is not defined, and their ratios are not an equilibrium"

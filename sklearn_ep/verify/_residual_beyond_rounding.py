@@ -11,7 +11,7 @@ from ..linalg._basics import beyond, norm
 from ..problems.interfaces._problem_data import SUBPROBLEM_ACCURACY, VIData
 from ..sets._rows import SMALL_DIM
 from . import _tolerances as limits
-from ._equation_slopes import Equations
+from ._slope_and_rounding_estimates import Equations
 
 
 def remaining_move(equations: Equations, scaling: Array, noise: Any, tol: float) -> Array:
