@@ -8,6 +8,7 @@ import moreau
 import moreau.torch
 import numpy as np
 import torch
+from batch_markets import MARKETS
 from measure import best_time, duration, table
 from threadpoolctl import threadpool_limits
 
@@ -27,6 +28,14 @@ def gradient(solve, inputs, weights):
     inputs = inputs.clone().requires_grad_()
     (weights * solve(inputs)).sum().backward()
     return inputs.grad
+
+
+def peak(*arguments):
+    tracemalloc.start()
+    gradient(*arguments)
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return f"{most / 1e6:.1f} MB"
 
 
 def exact_gradient(M, A, b, x, weights):
@@ -54,12 +63,19 @@ def beside_moreau(count, n, m):
         gradient(solve, q, weights)  # compiles
         ours, found = best_time(lambda: gradient(solve, q, weights))  # noqa: B023
         error = np.abs(found.numpy() - exact_gradient(M, A, b, solve(q), weights)).max()
-        tracemalloc.start()
-        gradient(solve, q, weights)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
         label = f"{count:,} QPs of {n} variables, as {name}"
-        yield label, duration(ours), f"{peak / 1e6:.1f} MB", f"{error:.0e}", duration(theirs), f"{theirs / ours:.1f}"
+        yield label, duration(ours), peak(solve, q, weights), f"{error:.0e}", duration(theirs), f"{theirs / ours:.1f}"
+
+
+def beside_a_loop(name, count):
+    model, parameter, output, values, unrolled = MARKETS[name](count)
+    layer = EquilibriumLayer(model, [parameter], [output])
+    case = torch.tensor(values), torch.tensor(np.random.default_rng(0).normal(size=(count, output.size)))
+    gradient(solve := lambda given: layer(given)[0], *case)
+    (ours, found), (theirs, wanted) = (best_time(lambda: gradient(each, *case)) for each in (solve, unrolled))  # noqa: B023
+    differences = (found - wanted).abs().flatten(1).max(1).values / found.abs().max()
+    times = duration(ours), peak(solve, *case), duration(theirs), f"{theirs / ours:.2f}"
+    return f"{count:,} × {name}", *times, f"{differences.median():.0e}"
 
 
 def monotone_network(count=128, n=200):
@@ -93,6 +109,8 @@ if __name__ == "__main__":
         sizes = (256, 20, 20), (2560, 20, 20), (64, 100, 50), (640, 100, 50)
         header = ["Batch", "Time", "Peak of arrays", "Error of the gradient", "Moreau", "Times as fast"]
         table(header, (row for size in sizes for row in beside_moreau(*size)))
+        header = ["Batch", "Time", "Peak of arrays", "Unrolled loop", "Times as fast", "Gradients differ by"]
+        table(header, (beside_a_loop(name, count) for name in MARKETS for count in (128, 1280)))
         table(
             ["200 units, 128 rows", "Time", "Splitting loop", "Times as fast", "Gradients differ by"],
             monotone_network(),

@@ -1,7 +1,8 @@
 """Equilibria as layers in JAX. They work under ``jit``, ``grad`` and ``vmap``."""
 
-import math
 from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ import numpy as np
 try:
     import jax
     import jax.numpy as jnp
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
 except ImportError as error:
     raise ImportError('sklearn_ep.jax needs JAX. Install it with: pip install "sklearn-ep[jax]"') from error
 
 from . import _storage
 from .layers._affine import AffineLayer, given_arrays
-from .layers._batches import SECOND_DERIVATIVE, Options, Shape, summed_to
-from .layers._linear import FAILED
-from .layers._model import ModelLayer, split
+from .layers._batches import FORWARD_MODE, SECOND_DERIVATIVE, Options, Shape, split
+from .layers._layer import Layer
+from .layers._model import ModelLayer
 from .modeling._model import Model
 
 __all__ = ["EquilibriumLayer", "solve_affine"]
@@ -62,22 +65,63 @@ def _call(function: Callable[..., Any], batch: Shape, results: list[tuple[int, A
     return opaque(*arrays)
 
 
-def _differentiable(forward: Callable[..., Any], backward: Callable[..., Any], arrays: list[Any]) -> Any:
-    """Apply a function that returns its result and then what its backward pass needs."""
+def _result_tangent(state: Any, *arrays: Any, layer: Layer, needed: tuple[bool, ...], dtype: Any) -> Any:
+    tangents = zip(arrays[len(needed) :], compress(layer.own, needed))
+    batches = [each.shape[: each.ndim - len(own)] for each, own in tangents]
+    return jax.core.ShapedArray((*np.broadcast_shapes(state.shape[:-1], *batches), layer.widths[0]), dtype)
 
-    @jax.custom_vjp
-    def function(*given: Any) -> Any:
-        return forward(*given)[0]
 
-    def with_state(*given: Any) -> Any:
-        result, *state = forward(*given)
-        return result, (state, given)
+def _mapped(arrays: Any, dims: Any, **details: Any) -> Any:
+    fronted = [each[None] if dim is None else jnp.moveaxis(each, dim, 0) for each, dim in zip(arrays, dims)]
+    return _DERIVATIVE.bind(*fronted, **details), 0
 
-    def gradients(kept: Any, gradient: Any) -> Any:
-        state, given = kept
-        return tuple(each.astype(like.dtype) for each, like in zip(backward(*state, gradient, *given), given))
 
-    function.defvjp(with_state, gradients)
+def _transposed(gradient: Any, state: Any, *arrays: Any, layer: Layer, needed: tuple[bool, ...], dtype: Any) -> Any:
+    def backward(state: Any, gradient: Any, *given: Any) -> Any:
+        return [layer.backward(needed, np.array(state).view(np.float64), np.asarray(gradient, float), *given)]
+
+    gradient = ad.instantiate_zeros(gradient)
+    given, tangents = arrays[: len(needed)], arrays[len(needed) :]
+    (flat,) = _call(backward, gradient.shape[:-1], [(layer.widths[2], jnp.result_type(float))], state, gradient, *given)
+    return [None] * (1 + len(given)) + [
+        layer.gradient(place, each.aval.shape, flat).astype(each.aval.dtype) if ad.is_undefined_primal(each) else None
+        for place, each in zip(np.flatnonzero(needed).tolist(), tangents)
+    ]
+
+
+def _refuse_forward_mode(*_: Any, **__: Any) -> Any:
+    raise RuntimeError(FORWARD_MODE)
+
+
+# A layer's derivative, applied to (state, *arguments, *tangents). It can be transposed, but not evaluated.
+_DERIVATIVE = Primitive("equilibrium_derivative")
+_DERIVATIVE.def_abstract_eval(_result_tangent)
+_DERIVATIVE.def_impl(_refuse_forward_mode)
+mlir.register_lowering(_DERIVATIVE, _refuse_forward_mode)
+batching.primitive_batchers[_DERIVATIVE] = _mapped
+ad.primitive_transposes[_DERIVATIVE] = _transposed
+
+
+def _solution(layer: Layer, batch: Shape, values: Any) -> Any:
+    """Apply a layer. Its state travels as raw bits, since JAX may have no double precision."""
+    arrays = _aligned(values, layer.own, len(batch))
+    precision = max(float(jnp.finfo(each.dtype).eps) for each in arrays)
+    dtype = _dtype(values)
+
+    def forward(*given: Any) -> Any:
+        result, state = layer.forward(precision, *given)
+        return result, np.ascontiguousarray(state).view(np.uint32)
+
+    solve = partial(_call, forward, batch, [(layer.widths[0], dtype), (2 * layer.widths[1], np.uint32)])
+
+    def with_tangent(given: Any, tangents: Any) -> Any:
+        result, state = solve(*given)
+        needed = tuple(not isinstance(each, jax.custom_derivatives.SymbolicZero) for each in tangents)
+        moving = compress(tangents, needed)
+        return result, _DERIVATIVE.bind(state, *given, *moving, layer=layer, needed=needed, dtype=dtype)
+
+    function = jax.custom_jvp(lambda *given: solve(*given)[0])
+    function.defjvp(with_tangent, symbolic_zeros=True)
     return function(*arrays)
 
 
@@ -132,18 +176,7 @@ def solve_affine(
     """
     given = given_arrays(M=M, q=q, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, x0=x0)
     layer = AffineLayer({name: _shape(value) for name, value in given.items()}, Options(solver, on_failure))
-    dtype = _dtype(given.values())
-    point = layer.size, jnp.result_type(float)
-
-    def forward(*arrays: Any) -> Any:
-        z, places = _call(layer.forward, layer.batch, [point, (layer.size, np.int8)], *arrays)
-        return jnp.where(places == FAILED, jnp.nan, z)[..., : layer.n].astype(dtype), z, places
-
-    def backward(z: Any, places: Any, gradient: Any, *arrays: Any) -> Any:
-        state = z, places, *_call(layer.backward, layer.batch, [point, point], z, places, gradient, *arrays)
-        return [layer.gradient(name, array.shape, *state) for name, array in zip(given, arrays)]
-
-    return _differentiable(forward, backward, _aligned(given.values(), [layer.own[k] for k in given], len(layer.batch)))
+    return _solution(layer, layer.batch, list(given.values()))
 
 
 class EquilibriumLayer:
@@ -162,8 +195,8 @@ class EquilibriumLayer:
     outputs : list
         Variables, expressions, or constraints for their multipliers.
     solver : solver, optional
-        It solves every row. By default, compiled methods solve a small affine model, and ``EquilibriumSolver`` any
-        other, starting from the model's own equilibrium.
+        It solves every row. By default the rows are solved at once, and ``EquilibriumSolver`` takes any that are
+        left.
     on_failure : {"raise", "nan"}, default="raise"
         A row that is not solved raises a ``RuntimeError``; or with "nan", it gives a ``ConvergenceWarning``, NaN, and
         no gradient.
@@ -187,24 +220,7 @@ class EquilibriumLayer:
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
         """Return the outputs, given an array, or numbers, for each parameter."""
         layer = self._layer
-        real = jnp.result_type(float)
-        batch = layer.batch_of(list(map(_shape, values)))
-        own = list(layer.own.values())
-        results = [
-            (sum(map(math.prod, layer.output_shapes)), _dtype(values)),
-            (layer.size, real),
-            (layer.size, np.int8),
-        ]
-
-        def forward(*arrays: Any) -> Any:
-            return _call(layer.forward, batch, results, *arrays)
-
-        def backward(z: Any, places: Any, gradient: Any, *arrays: Any) -> Any:
-            state = z, places, gradient, *arrays
-            (flat,) = _call(lambda *given: [layer.backward(*given)], batch, [(layer.width, real)], *state)
-            return [summed_to(part, array.shape) for part, array in zip(split(flat, own), arrays)]
-
-        return tuple(split(_differentiable(forward, backward, _aligned(values, own, len(batch))), layer.output_shapes))
+        return tuple(split(_solution(layer, layer.batch_of(list(map(_shape, values))), values), layer.output_shapes))
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.versioned(self._layer.stored())

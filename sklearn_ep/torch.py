@@ -1,6 +1,7 @@
 """Equilibria as layers in PyTorch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import reduce
 from typing import Any
 
@@ -14,10 +15,11 @@ except ImportError as error:
 from . import _storage
 from ._inputs import Array
 from .layers._affine import AffineLayer, given_arrays
-from .layers._batches import SECOND_DERIVATIVE, Options, batch_shape, require_numbers, summed_to
-from .layers._linear import FAILED
-from .layers._model import ModelLayer, split
+from .layers._batches import FORWARD_MODE, SECOND_DERIVATIVE, Options, batch_shape, require_numbers, split
+from .layers._layer import Layer
+from .layers._model import ModelLayer
 from .layers._operator import BatchOperator, OperatorLayer
+from .linalg._basics import EPS
 from .modeling._model import Model
 from .problems.differences._differences import targets
 from .sets import ConvexSet
@@ -25,7 +27,10 @@ from .sets._base import geometry_of
 
 __all__ = ["EquilibriumLayer", "solve_affine", "solve_vi"]
 
-Backward = Callable[[Array, tuple[bool, ...]], list[Array | None]]
+_TRANSFORMED = (
+    "solve_vi does not work inside torch.func's transforms, since it differentiates F itself. Use backward() or "
+    "torch.autograd.grad, and leading dimensions for a batch."
+)
 
 
 def _numpy(value: Any, name: str) -> Array:
@@ -46,35 +51,96 @@ def _kind(values: Any) -> dict[str, Any]:
     return {"dtype": dtype, "device": next((each.device for each in tensors if each.device.type != "cpu"), "cpu")}
 
 
+def _arguments(values: Any, names: Any) -> list[Any]:
+    return [value if isinstance(value, torch.Tensor) else _numpy(value, name) for value, name in zip(values, names)]
+
+
+def _mapped(arrays: Any, dims: Any, own: list[tuple[int, ...]]) -> list[Any]:
+    """Put the dimension that ``vmap`` maps in front of the batch of each array that has it."""
+    rank = max(array.ndim - (dim is not None) - len(shape) for array, dim, shape in zip(arrays, dims, own))
+    found = []
+    for array, dim, shape in zip(arrays, dims, own):
+        if dim is not None:
+            array = array.movedim(dim, 0)
+            padding = (1,) * (max(rank, 0) + len(shape) + 1 - array.ndim)
+            array = array.reshape(len(array), *padding, *array.shape[1:])
+            array = array.expand(*array.shape[: array.ndim - len(shape)], *shape)
+        found.append(array)
+    return found
+
+
 class _Gradients(torch.autograd.Function):
     """The backward pass, as a function of its own, so that differentiating it raises and does not give zero."""
 
     @staticmethod
-    def forward(ctx: Any, backward: Backward, needed: tuple[bool, ...], gradient: Any, *inputs: Any) -> Any:
-        found = backward(_numpy(gradient, "The gradient"), needed)
-        return tuple(torch.tensor(each, **_kind([like])) for each, like in zip(found, inputs) if each is not None)
+    def forward(layer: Layer, needed: tuple[bool, ...], state: Any, gradient: Any, *inputs: Any) -> Any:
+        flat = layer.backward(needed, *(_numpy(each, "The gradient") for each in (state, gradient, *inputs)))
+        return torch.tensor(flat, dtype=torch.promote_types(gradient.dtype, torch.float32), device=gradient.device)
 
     @staticmethod
-    def backward(ctx: Any, *_: Any) -> Any:
+    def setup_context(*_: Any) -> None:
+        """Keep nothing."""
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, layer: Layer, needed: tuple[bool, ...], *arrays: Any) -> Any:
+        own = [(layer.widths[1],), (layer.widths[0],), *layer.own]
+        return _Gradients.apply(layer, needed, *_mapped(arrays, dims[2:], own)), 0
+
+    @staticmethod
+    def backward(*_: Any) -> Any:
         raise RuntimeError(SECOND_DERIVATIVE)
+
+    jvp = backward
 
 
 class _Solution(torch.autograd.Function):
-    """Joins a result that was computed in NumPy to the tensors that it came from."""
+    """A layer's forward pass, on tensors and NumPy arrays."""
 
     @staticmethod
-    def forward(ctx: Any, result: Array, backward: Backward, *inputs: Any) -> Any:
-        ctx.numpy_backward = backward
-        ctx.save_for_backward(*[each if isinstance(each, torch.Tensor) else None for each in inputs])
-        return torch.tensor(result, **_kind(inputs))
+    def forward(layer: Layer, *inputs: Any) -> Any:
+        floats = [each for each in inputs if isinstance(each, torch.Tensor) and each.is_floating_point()]
+        precision = max((torch.finfo(each.dtype).eps for each in floats), default=EPS)
+        result, state = layer.forward(precision, *(_numpy(each, "An argument") for each in inputs))
+        return torch.tensor(result, **_kind(inputs)), torch.from_numpy(state)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Any) -> Any:
-        needed = ctx.needs_input_grad[2:]
-        found = iter(_Gradients.apply(ctx.numpy_backward, needed, gradient, *ctx.saved_tensors))
-        return None, None, *(next(found) if wanted else None for wanted in needed)
+    def setup_context(ctx: Any, inputs: Any, outputs: Any) -> None:
+        ctx.layer, *given = inputs
+        ctx.constants = [None if isinstance(each, torch.Tensor) else each for each in given]
+        ctx.mark_non_differentiable(outputs[1])
+        ctx.save_for_backward(outputs[1], *[each if isinstance(each, torch.Tensor) else None for each in given])
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, layer: Layer, *inputs: Any) -> Any:
+        return _Solution.apply(layer, *_mapped(inputs, dims[1:], layer.own)), (0, 0)
+
+    @staticmethod
+    @torch.compiler.disable
+    def backward(ctx: Any, gradient: Any, _: Any) -> Any:
+        layer = ctx.layer
+        needed = ctx.needs_input_grad[1:]
+        state, *tensors = ctx.saved_tensors
+        inputs = [constant if tensor is None else tensor for tensor, constant in zip(tensors, ctx.constants)]
+        with torch.autocast(gradient.device.type, torch.bfloat16, enabled=False):
+            if torch._C._functorch.is_legacy_batchedtensor(gradient):  # noqa: SLF001
+                # Under vectorize=True the numbers cannot be read, but they can be multiplied by the Jacobian.
+                basis = torch.eye(layer.widths[0], dtype=gradient.dtype, device=gradient.device)
+                basis = basis.reshape(len(basis), *[1] * (state.ndim - 1), -1)
+                jacobian = _Gradients.apply(layer, needed, state, basis, *inputs).movedim(0, -2)
+                flat = (gradient.unsqueeze(-1) * jacobian).sum(-2)
+            else:
+                flat = _Gradients.apply(layer, needed, state, gradient, *inputs)
+            return None, *(
+                layer.gradient(place, tuple(each.shape), flat).to(each.device, each.dtype) if wanted else None
+                for place, (each, wanted) in enumerate(zip(inputs, needed))
+            )
+
+    @staticmethod
+    def jvp(*_: Any) -> Any:
+        raise RuntimeError(FORWARD_MODE)
 
 
+@torch.compiler.disable
 def solve_affine(
     M: Any,
     q: Any,
@@ -126,16 +192,9 @@ def solve_affine(
     ([[2.0, 0.0], [1.0, 1.0]], [0.5, 0.0])
     """
     given = given_arrays(M=M, q=q, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, x0=x0)
-    arrays = {name: _numpy(value, name) for name, value in given.items()}
-    layer = AffineLayer({name: array.shape for name, array in arrays.items()}, Options(solver, on_failure))
-    z, places = layer.forward(*arrays.values())
-
-    def backward(gradient: Array, needed: tuple[bool, ...]) -> list[Array | None]:
-        state = z, places, *layer.backward(z, places, gradient, *arrays.values())
-        pairs = zip(arrays.items(), needed)
-        return [layer.gradient(name, array.shape, *state) if wanted else None for (name, array), wanted in pairs]
-
-    return _Solution.apply(np.where(places == FAILED, np.nan, z)[..., : layer.n], backward, *given.values())
+    inputs = _arguments(given.values(), given)
+    layer = AffineLayer({name: tuple(each.shape) for name, each in zip(given, inputs)}, Options(solver, on_failure))
+    return _Solution.apply(layer, *inputs)[0]
 
 
 class EquilibriumLayer(torch.nn.Module):
@@ -154,8 +213,8 @@ class EquilibriumLayer(torch.nn.Module):
     outputs : list
         Variables, expressions, or constraints for their multipliers.
     solver : solver, optional
-        It solves every row. By default, compiled methods solve a small affine model, and ``EquilibriumSolver`` any
-        other, starting from the model's own equilibrium.
+        It solves every row. By default the rows are solved at once, and ``EquilibriumSolver`` takes any that are
+        left.
     on_failure : {"raise", "nan"}, default="raise"
         A row that is not solved raises a ``RuntimeError``; or with "nan", it gives a ``ConvergenceWarning``, NaN, and
         no gradient.
@@ -180,19 +239,12 @@ class EquilibriumLayer(torch.nn.Module):
         super().__init__()
         self._layer = ModelLayer(model, parameters, outputs, solver, on_failure)
 
+    @torch.compiler.disable
     def forward(self, *values: Any) -> tuple[torch.Tensor, ...]:
         """Return the outputs, given a tensor, or numbers, for each parameter."""
-        layer = self._layer
-        arrays = [_numpy(value, f"Argument {k}") for k, value in enumerate(values)]
-        found, z, places = layer.forward(*arrays)
-
-        def backward(gradient: Array, needed: tuple[bool, ...]) -> list[Array | None]:
-            parts = split(layer.backward(z, places, gradient, *arrays), list(layer.own.values()))
-            return [
-                summed_to(part, array.shape) if wanted else None for part, array, wanted in zip(parts, arrays, needed)
-            ]
-
-        return tuple(split(_Solution.apply(found, backward, *values), layer.output_shapes))
+        inputs = _arguments(values, map("Argument {}".format, range(len(values))))
+        self._layer.batch_of([tuple(each.shape) for each in inputs])
+        return tuple(split(_Solution.apply(self._layer, *inputs)[0], self._layer.output_shapes))
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "_layer"}
@@ -205,17 +257,29 @@ class EquilibriumLayer(torch.nn.Module):
         super().__setstate__(state)
 
 
+@contextmanager
+def _in_single_precision(device: str) -> Iterator[None]:
+    """Let autocast raise half precision to single, since three digits of F would give no solution at all."""
+    with torch.autocast(device, torch.float16, cache_enabled=False):
+        torch.set_autocast_dtype(device, torch.float32)  # the context restores it
+        yield
+
+
 class _Operator:
     """A user's F, as a function of a NumPy array with a row for each problem."""
 
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], kind: dict[str, Any], bounds: Any) -> None:
         self._function = function
         self._shape = shape
-        self._kind = kind
+        self._kind = kind | {"dtype": torch.promote_types(kind["dtype"], torch.float32)}
+        self._device = torch.device(kind["device"]).type
+        has_half = self._kind != kind or torch.is_autocast_enabled(self._device)
+        self._context: Any = _in_single_precision if has_half else nullcontext
         self._bounds = bounds
 
     def __call__(self, x: torch.Tensor) -> torch.Tensor:
-        value = self._function(x.clone())
+        with self._context(self._device):
+            value = self._function(x.clone())
         if not isinstance(value, torch.Tensor) or value.shape != x.shape:
             found = f"shape {tuple(value.shape)}" if isinstance(value, torch.Tensor) else f"a {type(value).__name__}"
             raise ValueError(f"F must return a tensor shaped like x0, {self._shape}, but returned {found}.")
@@ -239,7 +303,7 @@ class _Operator:
             for j, chosen in enumerate(np.eye(dim, dtype=bool)):
                 found[:, :, j] = (self.value(np.where(chosen, moved, rows)) - here) / (moved - rows)[:, j, None]
             return found
-        with torch.enable_grad():
+        with torch.enable_grad(), self._context(self._device):
             x = self.tensor(rows).requires_grad_()
             value = self(x)
             for i, direction in enumerate(torch.eye(dim, dtype=value.dtype, device=value.device)):
@@ -250,6 +314,7 @@ class _Operator:
         return found
 
 
+@torch.compiler.disable
 def solve_vi(
     F: Callable[[torch.Tensor], torch.Tensor],
     x0: Any,
@@ -293,6 +358,8 @@ def solve_vi(
     """
     if not callable(F):
         raise TypeError(f"F must be a function, not {type(F).__name__}.")
+    if torch._C._are_functorch_transforms_active():  # noqa: SLF001
+        raise RuntimeError(_TRANSFORMED)
     geometry = geometry_of(feasible_set)
     start = _numpy(x0, "x0")
     kind = _kind([x0])
@@ -302,11 +369,6 @@ def solve_vi(
     dtype = np.float64 if kind["dtype"] == torch.float64 else np.float32
     functions = BatchOperator(operator.value, operator.jacobians, dtype)
     layer = OperatorLayer(functions, feasible_set, Options(solver, on_failure), batch)
-    x, failed = layer.forward(start.reshape(-1, geometry.dim))
-
-    def backward(gradient: Array, needed: tuple[bool, ...]) -> list[Array | None]:
-        return [layer.backward(x, failed, gradient.reshape(x.shape)).reshape(start.shape)]
-
-    # The solution depends on the tensors in F only through F's value there, whose own graph does the rest.
-    result = np.where(failed[:, None], np.nan, x).reshape(start.shape)
-    return _Solution.apply(result, backward, operator(operator.tensor(x)))
+    layer.solve(start.reshape(-1, geometry.dim))
+    # The graph of F's value at the solutions takes the gradient on to the tensors in F.
+    return _Solution.apply(layer, operator(operator.tensor(layer.x)))[0].to(kind["dtype"])

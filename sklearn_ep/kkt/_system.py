@@ -27,6 +27,7 @@ from ..sets._geometry import Smooth
 from ._cones import Cones
 
 ROUNDING = 32 * EPS  # of the sum of their sizes: the error of a computed sum of terms
+SINGLE_SUM_ULPS = 8  # the same in single precision, where 32 units in the last place would cost an answer too much
 PROBE = 0.1  # the part of a length over which F is compared with its tangent
 _LENGTH_ROUNDS = 16  # of shortening by that factor, which exhaust the digits of x
 _DENSE_SIZE = 200  # unknowns, up to which LAPACK is quicker than SuperLU
@@ -69,6 +70,11 @@ class KKT:
         if self.operator.multipliers is not None:
             marks[self.operator.multipliers] = True
         return marks
+
+    @property
+    def rounding(self) -> float:
+        """The error of G, as a share of its terms."""
+        return max(ROUNDING, SINGLE_SUM_ULPS * self.operator.precision)
 
     def scaled(self, scaling: Scaling, work: Array | None = None) -> "KKT":
         """Return the same conditions with z and G measured in other units, and perhaps counted into other work."""
@@ -243,7 +249,7 @@ class KKT:
         box = self.operator.geometry
         value = self.operator_value(x)
         J = self.derivative(x)
-        noise = ROUNDING * (np.abs(value) + absolute_times(J, np.abs(x)))
+        noise = self.rounding * (np.abs(value) + absolute_times(J, np.abs(x)))
         own = lengths[: self.n]
         for _ in range(_LENGTH_ROUNDS):
             step = PROBE * np.minimum(scale * own, box.upper - box.lower) * fixed_direction(self.n, 0)
@@ -254,14 +260,17 @@ class KKT:
             with suppress(NonFiniteError):
                 gap = np.abs(self.operator.value(moved, self.work) - value - times(J, step)) - noise
                 change = np.maximum(absolute_times(J, np.abs(step)), _TINY)
-                is_long = column_peaks(J, np.maximum(gap, 0.0) / change / change) * np.abs(step) > 1 / 2
+                gap = np.where(np.isfinite(gap), np.maximum(gap, 0.0), 1 / _TINY)
+                is_long = column_peaks(J, gap / change / change) * np.abs(step) > 1 / 2
             if not is_long.any():
                 return lengths
             own[is_long] *= PROBE
         own[is_long] = 0.0
         return lengths
 
-    def backward_errors(self, z: Array, G: Array, noise: Any = 0.0, tol: float = np.inf) -> Array:
+    def backward_errors(
+        self, z: Array, G: Array, noise: Any = 0.0, tol: float = np.inf, lengths: Array | None = None
+    ) -> Array:
         """Return each equation's violation beyond its rounding error, as a share of its terms.
 
         This is Oettli and Prager's componentwise measure, with the normwise allowance of Arioli, Demmel and Duff::
@@ -269,7 +278,7 @@ class KKT:
             ηᵢ = max(0, violationᵢ − Σⱼ |∂Gᵢ/∂zⱼ|·(ROUNDING·|zⱼ| + noiseⱼ)) / Σⱼ |∂Gᵢ/∂zⱼ|·sⱼ
 
         sⱼ is the distance of zⱼ from the point of its bounds nearest zero, but at most its length. Lengths take values
-        of F and can only raise η, so they are left out once η exceeds ``tol``. They limit the noise too.
+        of F and can only raise η, so unless given they are left out once η exceeds ``tol``. They limit the noise too.
         """
         sizes = np.abs(z - self.clip(np.zeros(self.size)))
         violation = self._unresolved(z, G, noise)
@@ -279,6 +288,8 @@ class KKT:
             excess = np.maximum(violation - rounding, 0.0)
             return np.nan_to_num(excess / np.maximum(terms, excess + np.finfo(float).tiny), nan=np.inf)
 
+        if lengths is not None:
+            return errors(lengths)
         found = errors(np.inf)
         return found if self.affine or found.max() > tol else errors(self.lengths(z, np.maximum(sizes, noise)))
 

@@ -10,11 +10,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._inputs import Array
 from ..engine._base_solver import BaseSolver
-from ..inference._solving import as_solver
+from ..inference._solving import as_solver, solved
+from ..problems._base import Problem
 
 Shape = tuple[int, ...]
 
 SECOND_DERIVATIVE = "An equilibrium layer has a first derivative, but no second derivative."
+FORWARD_MODE = (
+    "An equilibrium layer is differentiated in reverse mode only: it has no forward mode, and no second derivative. "
+    "Use grad, vjp or jacrev."
+)
 _ITERATIONS = 3000  # of the default solver: a row that needs more is taken to have failed
 _NAMED = 5  # rows that a message lists
 
@@ -52,6 +57,14 @@ def summed_to(gradient: Any, shape: Shape) -> Any:
     return (gradient.sum(axes) if axes else gradient).reshape(shape)
 
 
+def split(flat: Any, shapes: list[Shape]) -> list[Any]:
+    """Cut the last dimension of an array of any framework into parts of these shapes."""
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    # PyTorch's vectorize=True has no rule for a slice that takes everything.
+    parts = [flat[..., a:b] if b - a < flat.shape[-1] else flat for a, b in zip(ends, ends[1:])]
+    return [part.reshape((*flat.shape[:-1], *shape)) for part, shape in zip(parts, shapes)]
+
+
 def require_numbers(value: Array, name: str, finite: bool) -> None:
     """Refuse NaN, and infinity too unless it may stand for a missing limit."""
     wrong = ~np.isfinite(value) if finite else np.isnan(value)
@@ -70,15 +83,38 @@ class Options:
         self.solver: BaseSolver = as_solver(solver, max_iter=_ITERATIONS)
         self.raises = on_failure == "raise"
 
-    def note(self, failures: dict[int, str], row: int, reason: str, batch: Shape) -> None:
-        """Keep a failure for :meth:`warn`, or raise it at once."""
-        failures[row] = reason
-        if self.raises:
-            raise RuntimeError(f'{_words(failures, batch)} With on_failure="nan", such a row is NaN.')
 
-    def warn(self, failures: dict[int, str], batch: Shape) -> None:
-        if failures:
-            warnings.warn(f"{_words(failures, batch)} The result is NaN there.", ConvergenceWarning, stacklevel=2)
+def converged_fit(solver: BaseSolver, problem: Problem) -> BaseSolver:
+    """Return a fit, or raise ``ValueError`` with the reason why it did not converge."""
+    fit, warning = solved(solver, problem)
+    if not fit.converged_:
+        raise ValueError(warning or "The solver's callback stopped it.")
+    return fit
+
+
+class Failures:
+    """The context of a forward pass. A row that is not solved raises at once, or is told in a warning at the end."""
+
+    def __init__(self, options: Options, batch: Shape) -> None:
+        self._raises = options.raises
+        self._batch = batch
+        self._reasons: dict[int, str] = {}
+        self._quiet = np.errstate(all="ignore")
+
+    def note(self, row: int, reason: str) -> None:
+        self._reasons[row] = reason
+        if self._raises:
+            raise RuntimeError(f'{_words(self._reasons, self._batch)} With on_failure="nan", such a row is NaN.')
+
+    def __enter__(self) -> "Failures":
+        self._quiet.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._quiet.__exit__(*error)
+        if self._reasons and error[0] is None:
+            message = f"{_words(self._reasons, self._batch)} The result is NaN there."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
 def _words(failures: dict[int, str], batch: Shape) -> str:

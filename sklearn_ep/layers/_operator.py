@@ -1,7 +1,7 @@
 """A batch of variational inequalities on one set, whose F is evaluated for all rows at once.
 
-Extragradient steps, each row with its own length, come near the solutions. Newton's method on r(x) = x − P(x − γF(x))
-finishes them, and a row is solved when Newton's step is negligible. Any row that is left takes the usual route.
+Extragradient steps, each row with its own length, come near the solutions, and Newton's method finishes them. On a box
+it works on F itself. On any other set it works on Robinson's normal map, F(P(y)) + (y − P(y))/γ.
 """
 
 from collections.abc import Callable
@@ -11,26 +11,23 @@ import numpy as np
 
 from .._errors import UnsupportedProblemError
 from .._inputs import Array
-from ..inference._solving import FAILURES, solved, starting
-from ..linalg._basics import EPS
+from ..inference._solving import FAILURES, starting
+from ..linalg._block_diagonal import BlockDiagonal
 from ..linalg._memory import require_fit
-from ..linalg._pseudoinverse import Pseudoinverse
 from ..problems._variational import VariationalInequality
-from ..problems.interfaces._problem_data import box_residual
 from ..sets import ConvexSet
 from ..sets._base import geometry_of
 from ..sets._slopes import projection_slopes
-from ._batches import Options, Shape
+from ._batches import Failures, Options, Shape, converged_fit
+from ._conditions import BatchActiveSet, BatchConditions
+from ._layer import Layer
+from ._linear import rows_of
+from ._newton import accepted, newton
 
 _ROUNDS = 4  # of extragradient steps and then Newton's; each has three times as many of the first
 _FIRST_STEPS = 15  # and one more for each four variables, since a Jacobian takes a backward pass for each
 _SAFE = 0.7  # λ times the slope that the last step met
 _NEAR = 1e-5  # of x: an extragradient step this short leaves the rest to Newton's method
-_NEWTON_STEPS = 12  # in one round; a row that needs more is far from its solution
-_HALVINGS = 6  # of one step, each of which costs a value of F for the whole batch
-_CHORD = 0.05  # a Jacobian is kept while each step is at most this part of the last, and x moves less than its square
-_SOLVED = 1e-10  # of x: a Newton step that is negligible
-_RESIDUAL_ULPS = 16  # units in the last place of F that a residual may be, where the step is down to noise
 
 
 class BatchOperator(NamedTuple):
@@ -41,23 +38,14 @@ class BatchOperator(NamedTuple):
     dtype: type
 
 
-class _Linearised(NamedTuple):
-    """At one row's x: γ, the projection's derivative D, the factors of r′ = I − D(I − γF′), and the terms of r."""
-
-    x: Array
-    gamma: float
-    slopes: Array
-    inverse: Pseudoinverse
-    matrix: Array
-    terms: float
-
-
 def _largest(rows: Array) -> Any:
     return np.abs(rows).max(axis=-1)
 
 
-class OperatorLayer:
-    """One call of ``solve_vi``."""
+class OperatorLayer(Layer):
+    """One call of ``solve_vi``. The solutions depend on the tensors in F only through its value, the one argument."""
+
+    x: Array  # the solutions, and its start in a row that has none
 
     def __init__(self, operator: BatchOperator, feasible_set: ConvexSet, options: Options, shape: Shape) -> None:
         self._operator = operator
@@ -72,152 +60,137 @@ class OperatorLayer:
             )
         self._smooth = smooth
         self._projection = geometry.projector()
-        self._precision = float(np.finfo(operator.dtype).eps)
+        self._last: tuple[Array, Array] | None = None
+        self.own = [(geometry.dim,)]
+        self.widths = geometry.dim, 1, geometry.dim
 
-    def project(self, x: Array) -> Array:
+    def _project(self, x: Array) -> Array:
         if self._geometry.separable:
             return self._geometry.clip(x)
         return np.array([self._projection(row) for row in np.nan_to_num(x)]).reshape(x.shape)
 
-    def _residual(self, x: Array, Fx: Array) -> Array:
-        if self._geometry.separable:
-            return box_residual(self._geometry, x, Fx)
-        return x - self._projection(x - Fx) if np.isfinite(Fx).all() else Fx
+    def _with_rows(self, x: Array, rows: Any) -> Array:
+        whole = self.x.copy()
+        whole[rows] = x
+        return whole
 
-    def _linearised(self, x: Array, value: Array, J: Array) -> _Linearised:
-        J = np.nan_to_num(J, posinf=0.0, neginf=0.0)
-        sizes = np.abs(J)
-        gamma = 1 / (sizes.sum(axis=1).max() or _largest(value) / (_largest(x) or 1.0) or 1.0)
-        pushed = x - gamma * value
-        slopes = projection_slopes(self._smooth, pushed, self._projection(pushed))
-        moved = slopes.diagonal()[:, None] * J if self._geometry.separable else slopes @ J
-        matrix = np.eye(x.size) - slopes + gamma * moved
-        inverse = Pseudoinverse(matrix, max(self._precision, 1e3 * EPS), np.ones(x.size))
-        return _Linearised(
-            x.copy(), gamma, slopes, inverse, matrix, _largest(np.abs(x) + gamma * (sizes @ np.abs(x) + abs(value)))
-        )
+    def _jacobians(self, x: Array, rows: Array) -> Array:
+        """Return F′ in some rows. The last are kept, since each takes a backward pass for every variable."""
+        if self._last is None or not np.array_equal(self._last[0][rows], x):
+            if self._last is not None:  # so that rows which have come to rest are known at their last points
+                self._last[0][rows] = x
+            whole = self._with_rows(x, rows) if self._last is None else self._last[0]
+            self._last = whole, np.nan_to_num(self._operator.jacobians(whole), copy=False, posinf=0.0, neginf=0.0)
+        return rows_of(self._last[1], rows)
 
-    def _extragradient(self, x: Array, lam: Array, moving: Array, steps: int) -> None:
+    def _projection_slopes(self, y: Array, x: Array) -> Array:
+        return np.array([projection_slopes(self._smooth, *pair) for pair in zip(np.nan_to_num(y), x)])
+
+    def _conditions(self, rows: Array) -> tuple[BatchConditions, Callable[[Array], Array]]:
+        """Return the conditions of some rows around their present x, and the map from an x to their unknowns."""
+        geometry = self._geometry
+        precision = float(np.finfo(self._operator.dtype).eps)
+        none = np.zeros(geometry.dim, bool)
+
+        def F(x: Array, rows: Array) -> Array:
+            return self._operator.value(self._with_rows(x, rows))[rows]
+
+        if geometry.separable:
+            bounds = np.array([[geometry.lower, geometry.upper]])
+            slopes = lambda x, rows: BlockDiagonal(self._jacobians(x, rows))  # noqa: E731
+            return BatchConditions(F, slopes, bounds, none, rows, None, precision), np.copy
+        x = self.x[rows]
+        steepness = np.abs(self._jacobians(x, rows)).sum(axis=2).max(axis=1)
+        steepness = np.where(steepness > 0, steepness, _largest(F(x, rows)) / np.maximum(_largest(x), 1.0))
+        weights = np.ones((len(self.x), 1))  # 1/γ
+        weights[rows, 0] = np.where(steepness > 0, steepness, 1.0)
+
+        def values(y: Array, rows: Array) -> Array:
+            x = self._project(y)
+            return F(x, rows) + weights[rows] * (y - x)
+
+        def jacobians(y: Array, rows: Array) -> BlockDiagonal:
+            x = self._project(y)
+            slopes = self._projection_slopes(y, x)
+            normal = weights[rows, None] * (np.eye(geometry.dim) - slopes)
+            return BlockDiagonal(self._jacobians(x, rows) @ slopes + normal)
+
+        bounds = np.full((1, 2, geometry.dim), np.inf) * [[-1], [1]]
+        conditions = BatchConditions(values, jacobians, bounds, none, rows, None, max(precision, geometry.accuracy))
+        return conditions, lambda x: x - F(x, rows) / weights[rows]
+
+    def _extragradient(self, lam: Array, moving: Array, steps: int) -> None:
         """Take steps in place. A row shortens its λ, and stays, if F is steeper than λ allows or is not finite."""
         F = self._operator.value
+        x = self.x
         moving = moving.copy()
         for _ in range(steps):
             if not moving.any():
                 return
             here = np.nan_to_num(F(x))
-            y = self.project(x - lam * here)
+            y = self._project(x - lam * here)
             there = F(y)
             distance = np.linalg.norm(x - y, axis=1, keepdims=True)
             allowed = _SAFE * distance / np.linalg.norm(here - there, axis=1, keepdims=True)
             safe = moving & (lam <= allowed / _SAFE)[:, 0]
-            x[safe] = self.project((x - lam * there)[safe])
+            x[safe] = self._project((x - lam * there)[safe])
             moving &= ~(distance[:, 0] <= _NEAR * _largest(x)) | (lam < allowed / 4)[:, 0]
             lam[:] = np.where(np.isnan(allowed) | (allowed == 0), lam / 4, np.minimum(4 * lam, allowed))
 
-    def _newton(self, x: Array, unsolved: Array, floor: Array) -> None:
-        """Take damped steps in place, and mark the rows that are solved."""
-        F = self._operator.value
-        trying = unsolved.copy()
-        models: dict[int, _Linearised] = {}
-        lengths = np.full(len(x), np.inf)
-        values = F(x)
-        for _ in range(_NEWTON_STEPS):
-            trying &= np.isfinite(values).all(axis=1)
-            if stale := [row for row in np.flatnonzero(trying).tolist() if row not in models]:
-                J = self._operator.jacobians(x)
-                models |= {row: self._linearised(x[row], values[row], J[row]) for row in stale}
-            steps = np.zeros(x.shape)
-            merits = np.zeros(len(x))
-            for row in np.flatnonzero(trying).tolist():
-                residual = self._residual(x[row], models[row].gamma * values[row])
-                steps[row] = -models[row].inverse.solve(residual)
-                merits[row] = np.linalg.norm(residual)
-                if self._is_solved(models[row], residual, steps[row], max(_largest(x[row]), floor[row])):
-                    x[row] = self._projection(x[row] + steps[row])
-                    unsolved[row] = trying[row] = False
-            if not trying.any():
-                return
-            pending = trying.copy()
-            for halving in range(_HALVINGS):
-                trial = x.copy()
-                trial[pending] = self.project((x + steps / 2**halving)[pending])
-                new = F(trial)
-                for row in np.flatnonzero(pending).tolist():
-                    merit = np.linalg.norm(self._residual(trial[row], models[row].gamma * new[row]))
-                    if merit < merits[row]:
-                        x[row] = trial[row]
-                        values[row] = new[row]
-                        pending[row] = False
-                        lengths[row] = merit / merits[row]
-                if not pending.any():
-                    break
-            trying[stale] &= ~pending[stale]
-            for row in list(models):
-                is_far = _largest(x[row] - models[row].x) > _CHORD**2 * _largest(x[row])
-                if pending[row] or lengths[row] > _CHORD or is_far:
-                    del models[row]
-
-    def _is_solved(self, model: _Linearised, residual: Array, step: Array, size: float) -> bool:
-        """Tell whether Newton's step removes the residual, and is negligible or is only the noise in F."""
-        if not model.matrix.any(axis=1).all():  # F is flat or has underflowed, which the usual criterion can tell apart
-            return False
-        noise = _RESIDUAL_ULPS * self._precision * model.terms
-        if _largest(model.matrix @ step + residual) > max(noise, _largest(residual) / 2):
-            return False
-        at_rounding = _largest(residual) <= noise and _largest(step) <= np.sqrt(self._precision) * size
-        return bool(at_rounding or _largest(step) <= _SOLVED * size)
-
-    def forward(self, x0: Array) -> tuple[Array, Array]:
-        """Return the solutions, and which rows failed. Those hold their start."""
+    def solve(self, x0: Array) -> None:
+        """Find ``x``."""
         count, dim = x0.shape
         require_fit(count * dim, dim, "solve_vi", "Use a smaller batch.")
-        start = self.project(x0)
-        x = start.copy()
-        unsolved = np.ones(count, bool)
+        start = self._project(x0)
+        self.x = start.copy()
+        self._solved = solved = np.zeros(count, bool)
         lam = np.ones((count, 1))
-        with np.errstate(all="ignore"):
-            if self._options.is_default:
-                for attempt in range(_ROUNDS):
-                    self._extragradient(x, lam, unsolved, (_FIRST_STEPS + dim // 4) * 3**attempt)
-                    self._newton(x, unsolved, floor=_NEAR * _largest(start))
-                    if not unsolved.any():
-                        break
-        x[unsolved] = start[unsolved]
-        failures: dict[int, str] = {}
-        for row in np.flatnonzero(unsolved).tolist():
-            if warning := self._solve_row(x, row, x0[row]):
-                self._options.note(failures, row, warning, self._shape)
-        self._options.warn(failures, self._shape)
-        return x, np.isin(np.arange(count), list(failures))
+        with Failures(self._options, self._shape) as failures:
+            for attempt in range(_ROUNDS if self._options.is_default else 0):
+                if solved.all():
+                    break
+                self._extragradient(lam, ~solved, (_FIRST_STEPS + dim // 4) * 3**attempt)
+                rows = np.flatnonzero(~solved)
+                conditions, unknowns = self._conditions(rows)
+                z = newton(conditions, unknowns(self.x[rows]))
+                solved[rows] = accepted(conditions, z, start[rows], self._options.solver.tol)
+                self.x[rows] = self._project(z)
+            self.x[~solved] = start[~solved]
+            for row in np.flatnonzero(~solved).tolist():
+                try:
+                    self.x[row] = self._solve_row(row, x0[row])
+                    solved[row] = True
+                except FAILURES as error:
+                    failures.note(row, str(error))
 
-    def _solve_row(self, x: Array, row: int, x0: Array) -> str:
-        """Solve one row in place by the usual route, and return why that failed, or ""."""
-
-        def with_row(point: Array) -> Array:
-            return np.where(np.arange(len(x))[:, None] == row, point, x)
-
+    def _solve_row(self, row: int, x0: Array) -> Array:
         operator = self._operator
-        options = self._options
         problem = VariationalInequality(
-            lambda point: operator.value(with_row(point))[row].astype(operator.dtype),
+            lambda x: operator.value(self._with_rows(x, row))[row].astype(operator.dtype),
             self._set,
-            jacobian=lambda point: np.nan_to_num(operator.jacobians(with_row(point))[row], posinf=0.0, neginf=0.0),
+            jacobian=lambda x: self._jacobians(x[None], np.array([row]))[0],
         )
-        try:
-            fit, warning = solved(starting(options.solver, x0) if x0.any() else options.solver, problem)
-        except FAILURES as error:
-            return str(error)
-        if fit.converged_:
-            x[row] = fit.solution_
-        return "" if fit.converged_ else warning or "The solver's callback stopped it."
+        solver = self._options.solver
+        return converged_fit(starting(solver, x0) if x0.any() else solver, problem).solution_
 
-    def backward(self, x: Array, failed: Array, gradient: Array) -> Array:
-        """Return the gradient in F's value at the solutions, given that in the solutions."""
-        found = np.zeros(x.shape)
-        with np.errstate(all="ignore"):
-            values = self._operator.value(x)
-            J = self._operator.jacobians(x)
-            for row in np.flatnonzero(~failed):
-                model = self._linearised(x[row], values[row], J[row])
-                found[row] = -model.gamma * model.inverse.solve(gradient[row], transposed=True) @ model.slopes
+    def forward(self, precision: float, *arrays: Array) -> tuple[Array, Array]:
+        x = np.where(self._solved[:, None], self.x, np.nan)
+        return x.reshape(*self._shape, x.shape[1]), np.zeros((*self._shape, 1))
+
+    def _backward(self, needed: tuple[bool, ...], state: Array, gradient: Array, *arrays: Array) -> Array:
+        """F may move in any direction, so the constraints that are tight give the derivative on some side."""
+        found = np.zeros(gradient.shape)
+        if not (rows := np.flatnonzero(self._solved)).size:
+            return found
+        conditions, unknowns = self._conditions(rows)
+        z = unknowns(self.x[rows])
+        active_set = BatchActiveSet(conditions, z)
+        active_set.held = active_set.tight
+        slopes = None if self._geometry.separable else self._projection_slopes(z, self._project(z))
+        for weights, result in zip(*(each.reshape(-1, *self.x.shape) for each in (gradient, found))):
+            in_z = weights[rows] if slopes is None else (weights[rows, None] @ slopes)[:, 0]
+            result[rows] = -active_set.by_row(active_set.solve_free(in_z.ravel(), transposed=True))
         return found
+
+    def gradient(self, place: int, shape: Shape, flat: Any) -> Any:
+        return flat

@@ -75,7 +75,7 @@ def absolute_times(matrix: Matrix, x: Array) -> Array:
     """Return |matrix| @ x. A dense matrix goes by blocks, since a whole copy would cost more than the product."""
     if sp.issparse(matrix) and matrix.format == "csr":  # the indices need no copy
         return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape) @ x
-    if sp.issparse(matrix) or matrix.size <= _CACHED_ENTRIES:
+    if not isinstance(matrix, np.ndarray) or matrix.size <= _CACHED_ENTRIES:
         return abs(matrix) @ x
     rows = max(1, _CACHED_ENTRIES // matrix.shape[1])
     return np.concatenate([np.abs(matrix[first : first + rows]) @ x for first in range(0, len(matrix), rows)])
@@ -104,7 +104,9 @@ def largest_by_row(matrix: Matrix) -> Array:
 
 
 def column_peaks(matrix: Matrix, weights: Array) -> Array:
-    """Return the largest entry in each column of diag(weights) @ |matrix|, for a dense or a CSR matrix."""
+    """Return the largest entry in each column of diag(weights) @ |matrix|, which is dense, CSR or block-diagonal."""
+    if hasattr(matrix, "blocks"):
+        return matrix.column_peaks(weights)
     if not sp.issparse(matrix):
         return (weights[:, None] * np.abs(matrix)).max(axis=0, initial=0.0)
     peaks = np.zeros(matrix.shape[1])

@@ -90,12 +90,18 @@ def parameter_value(parameter: Any, value: Any) -> Array:
     return numbers
 
 
-def allowed_rows(parameter: Any, rows: Array) -> Array:
-    """Tell which rows of values :func:`parameter_value` would take."""
-    allowed = np.ones(len(rows), bool)
+def allowed_entries(parameter: Any, rows: Array) -> Array:
+    """Tell which entries, in rows of values, are within the bounds that a parameter was declared with."""
+    allowed = np.ones(rows.shape, bool)
     for side, bound in stated_bounds(parameter):
         limit = np.broadcast_to(getattr(bound, "value", bound), parameter.shape).ravel()
-        allowed &= (np.greater_equal, np.less_equal)[side](rows, limit).all(axis=1)
+        allowed &= (np.greater_equal, np.less_equal)[side](rows, limit)
+    return allowed
+
+
+def allowed_rows(parameter: Any, rows: Array) -> Array:
+    """Tell which rows of values :func:`parameter_value` would take."""
+    allowed = np.asarray(allowed_entries(parameter, rows).all(axis=1))
     for row in np.flatnonzero(allowed) if any(map(parameter.attributes.get, _STRUCTURES)) else ():
         try:
             parameter_value(parameter, rows[row].reshape(parameter.shape))

@@ -55,9 +55,10 @@ class _Point(NamedTuple):
     is_exact: bool = False  # each equation holds to its own rounding, with no allowance for noise
 
 
-def _typical(sizes: Array, scaling: Array) -> Array:
+def typical_sizes(sizes: Array, scaling: Array) -> Array:
     """Return min(d·min(DATA_RANGE, ‖z/d‖∞), ‖z‖∞) for units d, which a prohibitive cost can make far too large."""
-    return np.minimum(scaling * min(limits.DATA_RANGE, (sizes / scaling).max(initial=0.0)), sizes.max(initial=0.0))
+    reach = np.minimum(limits.DATA_RANGE, (sizes / scaling).max(axis=-1, initial=0.0, keepdims=True))
+    return np.minimum(scaling * reach, sizes.max(axis=-1, initial=0.0, keepdims=True))
 
 
 class KKTCriterion(Criterion):
@@ -164,7 +165,7 @@ class KKTCriterion(Criterion):
         n = system.n
         variables, equations = self._units()
         sizes = np.abs(z)
-        typical = np.concatenate([_typical(sizes[:n], variables[:n]), _typical(sizes[n:], variables[n:])])
+        typical = np.concatenate([typical_sizes(sizes[:n], variables[:n]), typical_sizes(sizes[n:], variables[n:])])
         # A variable that is all but zero may hold the noise of the data too, as under a limit of sin(π).
         noise = typical * np.where(sizes <= limits.NEGLIGIBLE * typical, NOISE, ROUNDING)
         errors = system.backward_errors(z, G, noise, self.tol)

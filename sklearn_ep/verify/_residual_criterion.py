@@ -15,7 +15,7 @@ import numpy as np
 
 from .._inputs import Array
 from .._jit import jitable
-from ..kkt._system import KKT
+from ..kkt._system import KKT, SINGLE_SUM_ULPS
 from ..linalg._basics import EPS, SINGLE, norm
 from ..problems._affine import AffineData
 from ..problems.interfaces._oracle import new_work
@@ -214,7 +214,7 @@ class Criterion:
     def _rounding(self, equations: Equations) -> tuple[Array, Array]:
         """Return the size of each equation's terms, and its rounding error."""
         terms = equations.terms(self._norm_cap)
-        return terms, (limits.SINGLE_SUM_ULPS if self.is_single else limits.SUM_ULPS) * self.view.precision * terms
+        return terms, (SINGLE_SUM_ULPS if self.is_single else limits.SUM_ULPS) * self.view.precision * terms
 
     def _error_by_slopes(
         self,

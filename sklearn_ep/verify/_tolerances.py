@@ -18,7 +18,6 @@ NEARER = 1e-2  # the ratio of successive distances from a bound at which F is sa
 POLE_GROWTH = 1.5  # F's changes between those samples grow by more than this at a pole, but stay equal in a logarithm
 
 SUM_ULPS = 32  # units in the last place that a sum of terms may lose
-SINGLE_SUM_ULPS = 8  # and in single precision, where so many would cost an answer too much
 LARGE_TERMS = 1e4  # an equation with smaller terms gets no allowance for rounding
 AT_REST = 1e-11  # once a run has ended, this backward error waives the residual, since a long solve rounds that much
 NOISE_PROBE = 1e-7  # the relative move that finds the size of an equation's terms

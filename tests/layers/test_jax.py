@@ -67,3 +67,36 @@ def test_failures_and_second_derivatives():
         jax.hessian(total)(q[0])
     with pytest.raises(ValueError, match="q contains NaN"):
         total(q * np.nan)
+
+
+def test_forward_mode_is_refused_in_our_words():
+    def function(q):
+        return ej.solve_affine(np.eye(2), q, lower=0)
+
+    for transform in jax.jacfwd(function), jax.jit(jax.jacfwd(function)):
+        with pytest.raises(RuntimeError, match="forward mode"):
+            transform(jax.numpy.array([-1.0, 2]))
+
+
+def test_a_limit_of_zero_in_single_precision():
+    def total(room):
+        return ej.solve_affine(np.eye(2), [-3.0, -4], A_ub=np.eye(2), b_ub=room, lower=0).sum()
+
+    assert_allclose(
+        jax.jit(jax.vmap(jax.grad(total)))(jax.numpy.array([[0.0, 0], [0, 9]])), [[1, 1], [1, 0]], atol=1e-6
+    )
+
+
+def test_transforms_in_any_order(double):
+    M, q = np.array([[2.0, 1], [1, 2]]), jax.numpy.array([[-10.0, -9], [-4, 1], [-1, -1]])
+
+    def loss(M, q):
+        return (ej.solve_affine(M, q, lower=0) ** 2).sum()
+
+    def scanned(M, q):
+        return jax.lax.scan(lambda total, row: (total + loss(M, row), None), 0.0, q)[0]
+
+    wanted = jax.grad(loss, (0, 1))(M, q)
+    for other in lambda M, q: jax.vmap(loss, (None, 0))(M, q).sum(), scanned, jax.checkpoint(jax.jit(loss)):
+        for found, each in zip(jax.grad(other, (0, 1))(M, q), wanted):
+            assert_allclose(found, each)

@@ -180,7 +180,7 @@ def test_a_missing_framework_says_what_to_install(name):
 
 
 def test_a_row_that_batched_steps_cannot_solve_takes_the_usual_route(monkeypatch):
-    monkeypatch.setattr("sklearn_ep.layers._operator._NEWTON_STEPS", 0)
+    monkeypatch.setattr("sklearn_ep.layers._newton._NEWTON_STEPS", 0)
     monkeypatch.setattr("sklearn_ep.layers._operator._ROUNDS", 1)
     (a,) = leaves([[2.0, 30.0], [0.5, 5.0]])
     x = et.solve_vi(lambda z: z.exp() - a, torch.ones_like(a), sets.NonNegative(2))

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,10 +11,12 @@ import scipy.sparse as sp
 from ..._inputs import Array, Matrix
 from ...linalg._basics import column_peaks, dense, fixed_direction, largest_by_row, scale_rows
 from ...linalg._pseudoinverse import Pseudoinverse
-from ._conditions import Conditions, Shifts
+from ._conditions import Complementarity, Conditions, Shifts
+
+Kind = TypeVar("Kind", bound=Complementarity)
 
 LONG_SUM_ULPS = 1e3  # the error of a sum of many terms, as a multiple of the precision of one
-_TIGHT = 1e-10  # a multiplier or a distance to a bound that is this small beside an equation's terms counts as zero
+TIGHT = 1e-10  # a multiplier or a distance to a bound that is this small beside an equation's terms counts as zero
 _SOLVE_ERROR = 1e-13  # of the largest unknown: what a linear solve may leave in one that should be zero
 _NEWTON_STEPS = 12  # enough to find the active set from a solution of low accuracy
 
@@ -25,7 +28,7 @@ def block(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return matrix[np.flatnonzero(rows)][:, np.flatnonzero(columns)]
 
 
-class ActiveSet:
+class ActiveSet(Generic[Kind]):
     """Which unknowns a point holds on bounds, with each equation measured against the size of its own terms.
 
     An unknown is ``weak`` if it is on a bound with a zero multiplier. A weak multiplier is held, and any other is free.
@@ -34,7 +37,7 @@ class ActiveSet:
     """
 
     def __init__(
-        self, conditions: Conditions, z: Array, floor: Array | float = 0.0, added_sizes: Array | float = 0.0
+        self, conditions: Kind, z: Array, floor: Array | float = 0.0, added_sizes: Array | float = 0.0
     ) -> None:
         self.conditions = conditions
         self.z = z
@@ -42,7 +45,7 @@ class ActiveSet:
         self.G = conditions.value(z)
         self.J = conditions.jacobian(z)
         self.magnitudes = abs(self.J)
-        tight = max(_TIGHT, LONG_SUM_ULPS * conditions.precision)
+        tight = max(TIGHT, LONG_SUM_ULPS * conditions.precision)
         self._own_terms = self.magnitudes @ (np.abs(z) + added_sizes) + np.abs(self.G - self.J @ z)
         self.terms = self._own_terms + floor
         weights = 1 / np.maximum(self.terms, np.sqrt(np.finfo(float).tiny))
@@ -55,7 +58,8 @@ class ActiveSet:
         self.strong = (Fx > tight) & np.isfinite(room) & (room * self.influence < Fx) | (above + under == 0)
         self.weak = ~self.strong & (scaled_distance <= tight)
         self.held = self.strong | self.weak & conditions.is_multiplier
-        self.error = np.where(self.strong, np.minimum(scaled_distance, Fx), Fx).max(initial=0.0)
+        self.errors = np.where(self.strong, np.minimum(scaled_distance, Fx), Fx)
+        self.error = self.errors.max(initial=0.0)
         self.settled = self.error <= tight
 
     def holding(self, weak: Array) -> "ActiveSet":
@@ -65,7 +69,7 @@ class ActiveSet:
         vars(other).pop("inverse", None)
         return other
 
-    def bound(self, conditions: Conditions) -> Array:
+    def bound(self, conditions: Complementarity) -> Array:
         """Return the bound that each unknown is on or is pushed to, in these or other conditions."""
         return np.where(self.on_upper, conditions.upper, conditions.lower)
 
@@ -74,11 +78,22 @@ class ActiveSet:
         """For each unknown, its size plus the move that would change some equation by as much as its terms."""
         return np.abs(self.z) + np.where(self.influence > 0, 1 / self.influence, 0.0)
 
+    @cached_property
+    def natural_sizes(self) -> Array:
+        """The same without the equations whose terms are all zero, and 1 for an unknown that then has no size."""
+        influence = column_peaks(self.J, np.where(self._own_terms > 0, 1 / self._own_terms, 0.0))
+        sizes = np.abs(self.z) + np.where(influence > 0, 1 / influence, 0.0)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
+    def natural_terms(self) -> Array:
+        """The terms that the equations have at those sizes, which are never zero."""
+        terms = self.terms + self.magnitudes @ self.natural_sizes
+        return np.where(terms > 0, terms, 1.0)
+
     def _inverse(self, free: Array) -> Pseudoinverse:
         """Factorise with each unknown in its natural unit, so that a multiplier of 1e-12 can meet a quantity of 1e6."""
-        influence = column_peaks(self.J, np.where(self._own_terms > 0, 1 / self._own_terms, 0.0))
-        scaling = np.abs(self.z) + np.where(influence > 0, 1 / influence, 0.0)
-        scaling = np.where(scaling > 0, scaling, 1.0)[free]
+        scaling = self.natural_sizes[free]
         K = block(self.J, free, free)
         cutoff = self.conditions.cutoff
         inverse = Pseudoinverse(K, cutoff, scaling)
@@ -88,7 +103,7 @@ class ActiveSet:
             # fail by α. With multipliers in units of 1/α it is only α (Björck's scaled augmented system).
             move = inverse.solve(~is_multiplier * (abs(K) @ scaling) * fixed_direction(scaling.size, 0))
             angles = np.abs(K @ move) / (abs(K) @ (scaling * np.abs(move / scaling).max()))
-            if (angle := np.max(angles, where=is_multiplier & np.isfinite(angles), initial=0.0)) > max(_TIGHT, cutoff):
+            if (angle := np.max(angles, where=is_multiplier & np.isfinite(angles), initial=0.0)) > max(TIGHT, cutoff):
                 return Pseudoinverse(K, cutoff, np.where(is_multiplier, scaling / angle, scaling))
         return inverse
 
@@ -96,10 +111,15 @@ class ActiveSet:
     def inverse(self) -> Pseudoinverse:
         return self._inverse(~self.held)
 
+    def solve_free(self, B: Array, transposed: bool = False) -> Array:
+        """Solve J·X = B in the equations and the unknowns that are not held. The others are zero."""
+        X = np.zeros(B.shape)
+        X[~self.held] = self.inverse.solve(B[~self.held], transposed)
+        return X
+
     def newton_point(self) -> Array:
         z = np.where(self.held, self.bound(self.conditions), self.z)
-        z[~self.held] -= self.inverse.solve((self.G + self.J @ (z - self.z))[~self.held])
-        return self.conditions.clip(z)
+        return self.conditions.clip(z - self.solve_free(self.G + self.J @ (z - self.z)))
 
     def bound_shifts(self, shifts: Shifts) -> Array | None:
         """Return the derivative in θ of the bound that each unknown is on."""
@@ -115,8 +135,7 @@ class ActiveSet:
         if bounds is not None:
             moves[self.held] = bounds[self.held] if directions is None else bounds[self.held] @ directions
             pushes = pushes + self.J @ moves
-        moves[~self.held] = -self.inverse.solve(pushes[~self.held])
-        return moves
+        return moves - self.solve_free(pushes)
 
     def slopes(self, shifts: Shifts, C: Matrix) -> Array:
         """Return C times the derivative of z, by the adjoint where that takes fewer solves."""
@@ -128,8 +147,7 @@ class ActiveSet:
 
     def adjoint(self, g: Array) -> tuple[Array, Array]:
         """Return u and v such that gᵀ·dz = −uᵀ·dG + vᵀ·d(bounds), for a vector g or each column of a matrix."""
-        u = np.zeros(g.shape)
-        u[~self.held] = self.inverse.solve(g[~self.held], transposed=True)
+        u = self.solve_free(g, transposed=True)
         return u, (self.held * (g - self.J.T @ u).T).T
 
     def null_directions(self) -> list[Array]:
@@ -167,7 +185,7 @@ class ActiveSet:
         found = []
         for aim in costs, -costs, -signs:
             shares = linprog(aim, *subproblem).x
-            shares = np.sign(direction[moving]) if shares is None else shares * (np.abs(shares) > np.sqrt(_TIGHT))
+            shares = np.sign(direction[moving]) if shares is None else shares * (np.abs(shares) > np.sqrt(TIGHT))
             found.append(np.zeros(direction.size))
             found[-1][moving] = shares * np.abs(direction[moving])
         return [each for each in found if each.any()]

@@ -12,7 +12,7 @@ from ...linalg._basics import EPS
 EXACT = 1e-12  # the singular value, after levelling, that rounding alone can leave in a singular matrix
 
 
-class Conditions(ABC):
+class Complementarity(ABC):
     """A problem at one θ as a complementarity problem: find z within bounds at which G(z) points inwards."""
 
     lower: Array
@@ -29,6 +29,13 @@ class Conditions(ABC):
     def jacobian(self, z: Array) -> Matrix:
         """Return G′(z)."""
 
+    def clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+
+class Conditions(Complementarity):
+    """Those of one problem, with the outputs that are wanted of it."""
+
     @abstractmethod
     def outputs(self, z: Array) -> Array:
         """Return the quantities whose derivatives are wanted."""
@@ -40,9 +47,6 @@ class Conditions(ABC):
     def lengths(self, z: Array, sizes: Array) -> Array:
         """Return the lengths over which G′ changes, up to these sizes."""
         return sizes
-
-    def clip(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z, self.lower), self.upper)
 
 
 class KKTConditions(Conditions):

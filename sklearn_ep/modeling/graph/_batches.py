@@ -1,11 +1,13 @@
-"""A function of a tape, and its gradient, for a batch of points and parameters."""
+"""A function of a tape, and its derivatives, for a batch of points and parameters."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._inputs import Array
+from ..._inputs import Array, Matrix
 from ..._jit import kernel, plain
-from ._function import Function
-from ._tape import PARAMETER, VARIABLE, Tape, evaluate, linearise
+from ._function import FLOOR, Function
+from ._tape import INDEX, PARAMETER, VARIABLE, Tape, evaluate, linearise
+from ._walks import Sweeps, sweep
 
 
 @kernel
@@ -54,6 +56,27 @@ def _pull_back(
                         adjoint[child[edge]] += share * slope[edge]
 
 
+@kernel
+def _jacobians(tape: Tape, parts: tuple[Array, ...], sweeps: Sweeps, z: Array, parameters: Array, csr: tuple) -> None:
+    varies, given, moving, outputs = parts
+    data, columns, ends = csr
+    scratch = np.zeros(varies.size + tape.child.size)
+    slope = tape.weight.copy()
+    adjoint = np.full(varies.size, -0.0)
+    own_ends = np.zeros(outputs.size + 1, np.int64)
+    for p in range(len(z)):
+        _fill(tape, varies, given, moving, z[p], parameters[p], scratch)
+        linearise(tape, varies, scratch[: varies.size], FLOOR, slope)
+        first = ends[p * outputs.size]
+        sweep(tape, slope, varies, sweeps, adjoint, (data[first:], columns[first:], own_ends))
+        for k in range(outputs.size):
+            ends[p * outputs.size + k + 1] = first + own_ends[k + 1]
+        for entry in range(first, first + own_ends[outputs.size]):
+            columns[entry] += p * z.shape[1]
+            if not abs(data[entry]) < np.inf:
+                data[entry] = 0.0
+
+
 def _parts(function: Function) -> tuple[Array, ...]:
     return function.varies, function.given, function.moving, function.outputs
 
@@ -71,3 +94,13 @@ def batch_gradients(function: Function, z: Array, parameters: Array, weights: Ar
     in_parameters = np.zeros(parameters.shape)
     _pull_back(function.tape, _parts(function), plain(z), plain(parameters), plain(weights), in_z, in_parameters)
     return in_z, in_parameters
+
+
+def batch_jacobian(function: Function, z: Array, parameters: Array) -> Matrix:
+    """Return the rows' derivatives in z as one block-diagonal CSR matrix, with zero for a slope that does not exist."""
+    sweeps, most = function.all_sweeps
+    data = np.empty(len(z) * most)
+    columns = np.empty(data.size, INDEX)
+    ends = np.zeros(len(z) * function.outputs.size + 1, INDEX)
+    _jacobians(function.tape, _parts(function), sweeps, plain(z), plain(parameters), (data, columns, ends))
+    return sp.csr_array((data[: ends[-1]], columns[: ends[-1]], ends), (ends.size - 1, z.size))

@@ -28,7 +28,7 @@ from ._walks import Sweeps, below, chain, degrees, highest, sweeps
 
 _NEVER_ZERO = PRODUCT, INVERSE, POWER, RAISE, EXP, NORMAL  # unless a child is
 _UNDERFLOW = 1e-290  # a smaller number is about to lose its digits
-_FLOOR = 1e-10  # near enough to zero that Newton's method sees a root as steep, and yet moves off it
+FLOOR = 1e-10  # near enough to zero that Newton's method sees a root as steep, and yet moves off it
 
 
 def has_more_entries(tape: Tape, outputs: Array, limit: int) -> bool:
@@ -87,6 +87,14 @@ class Function:
         if (rest := self.outputs[self._first_sweeps.ends.size - 1 :]).size:
             yield from sweeps(self.tape, rest, self.varies)
 
+    @cached_property
+    def all_sweeps(self) -> tuple[Sweeps, int]:
+        """The same in one part, and the most entries that the Jacobian can have."""
+        parts = list(self.sweeps())
+        nodes = np.concatenate([part.nodes for part in parts])
+        ends = np.cumsum(np.concatenate([[0], *(np.diff(part.ends) for part in parts)]))
+        return Sweeps(nodes, ends), int(np.count_nonzero(self.tape.kind[nodes] == VARIABLE))
+
     def pattern(self, width: int) -> Matrix:
         """Return a sparse matrix with ones wherever the Jacobian may not be zero."""
         _, columns, start = chain(self.tape, np.ones(self.tape.child.size), self.varies, self.sweeps())
@@ -127,7 +135,7 @@ class BoundFunction:
         edges, place = tape.edges(nodes[np.abs(values[nodes]) < _UNDERFLOW])
         return bool((np.bincount(place, values[tape.child[edges]] == 0) == 0).any())
 
-    def jacobian(self, x: Array, floor: float = _FLOOR) -> Matrix:
+    def jacobian(self, x: Array, floor: float = FLOOR) -> Matrix:
         """Return the sparse derivative in the variables. A root at zero gets the slope that it has at ``floor``."""
         return self._derivative(x, self.function.varies, self.function.sweeps(), x.size, floor)
 
@@ -135,7 +143,7 @@ class BoundFunction:
         """Return the sum of the sizes of the terms of each output's gradient, in which nothing cancels."""
         tape = self.function.tape
         function = self.function
-        linearise(tape, function.varies, self.nodes(x), _FLOOR, slope := tape.weight.copy())
+        linearise(tape, function.varies, self.nodes(x), FLOOR, slope := tape.weight.copy())
         terms = chain(tape, np.abs(slope), function.varies, function.sweeps())
         return sp.csr_array(terms, shape=(function.outputs.size, x.size)).sum(axis=1)
 

@@ -191,7 +191,7 @@ def sweeps(tape: Tape, outputs: Array, wanted: Array) -> Iterator[Sweeps]:
 
 
 @kernel
-def _sweep(tape: Tape, slope: Array, wanted: Array, part: Sweeps, adjoint: Array, rows: tuple) -> None:
+def sweep(tape: Tape, slope: Array, wanted: Array, part: Sweeps, adjoint: Array, rows: tuple) -> None:
     """Fill in CSR rows, each by the chain rule from its output down. An adjoint of −0 marks a node not yet reached."""
     kinds, constants, start, child, _ = tape
     data, columns, ends = rows
@@ -223,7 +223,7 @@ def chain(tape: Tape, slope: Array, wanted: Array, parts: Iterable[Sweeps]) -> t
     for part in parts:
         data, columns = np.empty(part.nodes.size), np.empty(part.nodes.size, INDEX)
         ends = np.zeros(part.ends.size, np.int64)
-        _sweep(tape, slope, wanted, part, adjoint, (data, columns, ends))
+        sweep(tape, slope, wanted, part, adjoint, (data, columns, ends))
         blocks.append((data[: ends[-1]], columns[: ends[-1]], np.diff(ends)))
     data, columns, counts = map(np.concatenate, zip(*blocks))
     return data, columns, np.append(0, np.cumsum(counts))

@@ -20,7 +20,7 @@ from ..conditions._start import complete
 from ..conditions._system import System
 from ._choice import Choice
 
-_NEAR = 1e-2, 1e-9  # relative moves at which curvature is sampled for a small gain; x may be far from the origin
+NEAR_MOVES = 1e-2, 1e-9  # relative moves at which curvature is sampled for a small gain; x may be far from the origin
 _FAR = (0.3, 1.0, 3.0)  # the same in a search for any gain
 _DENSE_SIZE = 600  # free variables of an agent, up to which its reduced Hessian is formed
 _DOUBLINGS = 10  # from the shortest move to the size of the variables
@@ -32,9 +32,20 @@ _DIRECTIONS = 4  # the most eigenvectors, or random directions, that are tried; 
 _AXES = 200  # the most coordinates that are tried
 
 
-def is_convex(system: System, M: Matrix) -> bool:
-    """Tell whether every agent's problem is convex, in an affine model with this matrix."""
-    return not system.kinks.unsure.any() and not _curves_down(_own_blocks(system, M)[0], _FLAT)
+def are_convex(system: System, jacobians: Array, strictly: bool) -> Array:
+    """Tell for each of a stack of dense Jacobians whether no agent's Hessian in its own variables curves downwards."""
+    owner = system.unknowns["owner"]
+    chosen = np.flatnonzero(owner < system.statement.shared)
+    hessians = jacobians[:, chosen[:, None], chosen] * (owner[chosen, None] == owner[chosen])
+    peaks = np.abs(hessians).max(axis=2, initial=0.0)
+    factors = 1 / np.sqrt(np.where(peaks > 0, peaks, 1.0))
+    levelled = hessians * factors[:, :, None] * factors[:, None] + (-_FLAT if strictly else _FLAT) * np.eye(chosen.size)
+    is_definite = (peaks > 0).all(axis=1) if strictly else np.ones(len(peaks), bool)
+    try:
+        np.linalg.cholesky(levelled[is_definite])
+    except np.linalg.LinAlgError:
+        is_definite[is_definite] = np.linalg.eigvalsh(levelled[is_definite])[:, 0] > 0
+    return is_definite
 
 
 def _jacobian(instance: Instance, x: Array) -> Matrix:
@@ -75,7 +86,7 @@ def _not_convex(instance: Instance, x: Array, here: Matrix, moves: tuple[float, 
     chosen = np.flatnonzero(owner < count)
     if not chosen.size:
         return suspect
-    strict = moves == _NEAR and not instance.affine and (here.diagonal()[chosen] > 0).all()
+    strict = moves == NEAR_MOVES and not instance.affine and (here.diagonal()[chosen] > 0).all()
     if strict and not _curves_down(here[chosen][:, chosen], -_FLAT):
         return suspect
     shifts = [] if instance.affine else [move * instance.sizes(x) * rng.uniform(-1, 1, x.size) for move in moves]
@@ -206,7 +217,7 @@ def better_reply(
         return None
     J = _jacobian(instance, x) if J is None else J
     hessian = _own_blocks(system, J)
-    suspects = np.flatnonzero(_not_convex(instance, x, hessian[0], _NEAR)).tolist()
+    suspects = np.flatnonzero(_not_convex(instance, x, hessian[0], NEAR_MOVES)).tolist()
     if not suspects:
         return None
     multipliers = row_multipliers(x)

@@ -128,7 +128,7 @@ def _solve_free(J: Array, G: Array, side: Array, z: Array) -> bool:
     _gather(J, free[:count], block)
     for i in range(count):
         block[i, count] = G[free[i]]
-    regular = eliminate(block, step) > _ROUNDING
+    regular = eliminate(block, step, 0.0) > _ROUNDING
     for i in range(count):
         z[free[i]] -= step[i]
     return regular
