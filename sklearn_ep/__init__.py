@@ -11,7 +11,9 @@ from .engine._oracle import Oracle
 from .inference._regressor import EquilibriumRegressor
 from .inference._sensitivity import sensitivity
 from .modeling._agent import Agent
+from .modeling._dual import dual
 from .modeling._model import Model
+from .modeling.labels._leaves import parameter, variable
 from .problems._affine import AffineVI
 from .problems._base import Problem
 from .problems._bifunction import EquilibriumProblem
@@ -107,10 +109,13 @@ __all__ = [
     "VariationalInequality",
     "check_problem",
     "datasets",
+    "dual",
     "model_selection",
+    "parameter",
     "plotting",
     "sensitivity",
     "sets",
+    "variable",
 ]
 
 _storage.publish(__name__)

@@ -220,7 +220,8 @@ class EquilibriumLayer:
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
         """Return the outputs, given an array, or numbers, for each parameter."""
         layer = self._layer
-        return tuple(split(_solution(layer, layer.batch_of(list(map(_shape, values))), values), layer.output_shapes))
+        given = layer.in_order(values)
+        return tuple(split(_solution(layer, layer.batch_of(list(map(_shape, given))), given), layer.output_shapes))
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.versioned(self._layer.stored())

@@ -242,7 +242,7 @@ class EquilibriumLayer(torch.nn.Module):
     @torch.compiler.disable
     def forward(self, *values: Any) -> tuple[torch.Tensor, ...]:
         """Return the outputs, given a tensor, or numbers, for each parameter."""
-        inputs = _arguments(values, map("Argument {}".format, range(len(values))))
+        inputs = _arguments(self._layer.in_order(values), map("Argument {}".format, range(len(values))))
         self._layer.batch_of([tuple(each.shape) for each in inputs])
         return tuple(split(_Solution.apply(self._layer, *inputs)[0], self._layer.output_shapes))
 

@@ -28,7 +28,7 @@ EXAMPLES = {
     "compare_methods": "GoldenRatio",
     "custom_method": "converged in",
     "dask_sweep": "Best step: 0.",
-    "electricity_market": "Price: 75.00",
+    "electricity_market": "The dearest node and hour: city",
     "frictional_contact": "where they slip: 0.4000",
     "function_space": "8192",
     "general_equilibrium": "Tax 0%: rent 1.8000",

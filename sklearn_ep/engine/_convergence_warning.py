@@ -61,15 +61,19 @@ def convergence_warning(method: str, stop: Stop, driver: Driver, other: str, see
     if not driver.is_projected:
         found += ". It could not be projected onto the set, and may violate the constraints"
     advice = ["", _ADVICE[stop.status].format(other=other)]
+    runaway = ""
     with suppress(*EVALUATION_ERRORS):
         advice[0] = data.explain(best.x, best.multipliers)
         if stop.reason == EMPTY:
             advice = [data.conflict()]
         elif stop.status == "infeasible" and (proof := driver.criterion.certificate):
-            advice[0] = data.explain_direction(proof.direction, proof.gains)
+            advice = [data.explain_direction(proof.direction, proof.gains) or advice[1]]
+        elif stop.status != "max_time":  # one method alone may have diverged by its own fault
+            runaway = data.explain_runaway([best.x, driver.last_iterate] if driver.stages else [best.x])
+            advice[1] = runaway or advice[1]
     if driver.criterion.is_single:
         advice.insert(1, _SINGLE)
-    if driver.best.cause == COLLAPSES or (data.geometry.separable and _undefined_at_zero(data, best.x)):
+    if driver.best.cause == COLLAPSES or (not runaway and data.geometry.separable and _undefined_at_zero(data, best.x)):
         advice.insert(1, _NUMERAIRE)
     return (
         f"{method} did not converge ({stop.status}) in {driver.n_iter} iterations: "

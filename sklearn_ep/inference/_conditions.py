@@ -62,7 +62,7 @@ class _OnPolyhedron(KKTConditions, ProblemConditions):
     """G(x, ν) = (F(x) + Aᵀν, b − Ax), with the rows in the user's units, which move smoothly with θ."""
 
     def __init__(self, problem: Problem, solver: BaseSolver, data: VIData, rows: Rows, rough: bool) -> None:
-        super().__init__(problem, solver)
+        ProblemConditions.__init__(self, problem, solver)
         self.data = data
         self.rows = rows
         self._rough = rough
@@ -78,7 +78,7 @@ class _OnPolyhedron(KKTConditions, ProblemConditions):
         if rows.b.size:
             scales = np.concatenate([np.ones(self.dim), rows.lengths])
             system = system.scaled(Scaling(scales, 1 / scales))
-        self._bind(system)
+        super().__init__(system)
 
     def lifted(self, x: Array, multipliers: Any) -> Array:
         rows = self.rows

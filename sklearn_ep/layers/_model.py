@@ -13,6 +13,8 @@ from ..inference._solving import FAILURES
 from ..modeling._agent import inner_first, listed
 from ..modeling._model import Model, find_parameter
 from ..modeling.graph._batches import batch_gradients, batch_values
+from ..modeling.labels._alignment import aligned, data_axes
+from ..modeling.labels._axes import leaf_axes
 from ..modeling.statement._lowering import called
 from ._batches import Failures, Options, Shape, as_rows, batch_shape, require_numbers, split, summed_to
 from ._family import solve_any, solve_given
@@ -50,6 +52,16 @@ class ModelLayer(Layer):
         """Return the state for a pickle, which holds only public names."""
         parts = inner_first([each for each in self._wanted if hasattr(each, "args")])
         return {PARTS: parts, "_arguments": self._arguments}
+
+    def in_order(self, values: tuple[Any, ...]) -> list[Any]:
+        """Align labelled arguments with their parameters. A DataFrame for a vector has a row for each problem."""
+        found = list(values)
+        for k, (value, parameter, title) in enumerate(zip(values, self._arguments[1], self._shapes)):
+            rows = np.shape(value)[:1] if len(data_axes(value)) > parameter.ndim else ()
+            shape = (*rows, *parameter.shape)
+            if (numbers := aligned(value, shape, (None,) * len(rows) + leaf_axes(parameter), title)) is not value:
+                found[k] = np.broadcast_to(numbers, shape)
+        return found
 
     def batch_of(self, shapes: list[Shape]) -> Shape:
         """Return the shape of the batch, given those of the arguments."""

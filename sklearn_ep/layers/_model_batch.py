@@ -11,7 +11,7 @@ import numpy as np
 from .._inputs import Array, Matrix
 from ..engine._base_solver import BaseSolver, fit_quietly
 from ..inference._solving import FAILURES, solved
-from ..linalg._basics import column_peaks, dense, fixed_direction
+from ..linalg._basics import dense, fixed_direction
 from ..linalg._block_diagonal import BlockDiagonal
 from ..modeling._model import Model, internals_of
 from ..modeling._outputs import Outputs
@@ -19,7 +19,6 @@ from ..modeling._statics import ModelConditions
 from ..modeling._values import allowed_entries, allowed_rows
 from ..modeling.graph._batches import batch_gradients, batch_jacobian, batch_values
 from ..modeling.replies._replies import NEAR_MOVES, are_convex, better_reply
-from ..problems.interfaces._scaling import Scaling
 from ..solvers.auto._compiled_batch import Batch
 from ._batches import Options, converged_fit
 from ._conditions import BatchConditions
@@ -97,15 +96,6 @@ class ModelBatch(BatchFamily):
             return np.zeros(1, bool)
         return are_convex(self.system, J.blocks, strictly)
 
-    @cached_property
-    def _scaling(self) -> Scaling:
-        """The model's units, with those that they imply for its rows as they are stated."""
-        n = self.system.dim
-        variables, equations = (sizes[:n] for sizes in self._instance.scaling)
-        normals = self._instance.linear.A.T.tocsr()
-        slacks, weights = (column_peaks(normals, each) for each in (variables, 1 / equations))
-        return Scaling(np.r_[variables, 1 / (weights + (weights == 0))], np.r_[equations, slacks + (slacks == 0)])
-
     def conditions(self, theta: Array, rows: Array) -> BatchConditions:
         function = self.system.with_row_multipliers
 
@@ -120,7 +110,7 @@ class ModelBatch(BatchFamily):
             return self._jacobians(z, self.table(theta[rows]))
 
         bounds = np.array([self.system.kkt_bounds])
-        scaling = None if self._is_affine and self._is_dense else self._scaling
+        scaling = None if self._is_affine and self._is_dense else self._instance.stated_scaling
         return BatchConditions(values, jacobians, bounds, self._is_multiplier, rows, scaling)
 
     def pull_back(self, theta: Array, rows: Array, z: Array, u: Array, on_lower: Array, on_upper: Array) -> Array:
@@ -198,7 +188,9 @@ class ModelBatch(BatchFamily):
         convex = self._are_convex(J)
         lower, upper = self.system.kkt_bounds
         for seed, move in enumerate(NEAR_MOVES):
-            shift = move * np.maximum(np.abs(z), self._scaling.variables) * fixed_direction(self.size, seed)
+            shift = (
+                move * np.maximum(np.abs(z), self._instance.stated_scaling.variables) * fixed_direction(self.size, seed)
+            )
             for point in z + shift, z - shift:
                 nearby = conditions.jacobian(np.clip(point, (z + lower) / 2, (z + upper) / 2))
                 convex = convex & self._are_convex(nearby)

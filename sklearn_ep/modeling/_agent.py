@@ -32,6 +32,12 @@ def constraints_in(items: Any, name: str) -> tuple[Any, ...]:
     return tuple(constraints)
 
 
+def is_equality(constraint: Any) -> bool:
+    import cvxpy as cp
+
+    return isinstance(constraint, cp.constraints.Equality | cp.Zero)
+
+
 def inner_first(roots: list[Any]) -> list[Any]:
     """Return all that is in these expressions, with each part after those in it.
 
@@ -40,7 +46,8 @@ def inner_first(roots: list[Any]) -> list[Any]:
     found: dict[int, Any] = {}
     pending = list(roots)
     while pending:
-        missing = [inner for inner in pending[-1].args if id(inner) not in found]
+        inside = [pending[-1].dual_of] if hasattr(pending[-1], "dual_of") else pending[-1].args
+        missing = [inner for inner in inside if id(inner) not in found]
         pending += missing
         if not missing:
             part = pending.pop()
@@ -119,3 +126,8 @@ class Parts(NamedTuple):
 def parts_of(agent: Agent) -> Parts:
     """Return an agent's checked arguments."""
     return Parts(**agent._parameters)  # noqa: SLF001
+
+
+def expression_of(of: Any) -> Any:
+    """Return an agent's objective, and anything else as it is."""
+    return parts_of(of).objective.args[0] if isinstance(of, Agent) else of

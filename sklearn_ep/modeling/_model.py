@@ -3,6 +3,7 @@
 import warnings
 import weakref
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -14,20 +15,22 @@ from .._storage import PARTS
 from ..inference.derivative._derivative import differentiate
 from ..linalg._basics import largest_by_row
 from ..problems._base import Problem
-from ._agent import Agent, constraints_in, listed
+from ._agent import Agent, constraints_in, expression_of, listed
 from ._identity import Identities
 from ._model_data import ModelData
-from ._outputs import Outputs
+from ._outputs import Outputs, constraint_number
 from ._stale import note_value
 from ._statics import ModelFamily
-from ._values import broadcast, conditions_in, entries_of, parameter_value, solution_of
+from ._table import Listing, frame, long_frame
+from ._values import broadcast, conditions_in, entries_of, parameter_value, require_order_of_data, solution_of
+from .conditions._estimate import estimated
 from .conditions._instance import Instance
 from .conditions._start import complete
 from .conditions._system import System
+from .labels._expressions import at_entry_of
 from .replies._replies import regrets
 from .statement._lowering import called
 from .statement._statement import Statement
-from .statement._tables import at_index
 
 _FOREIGN = 1e3  # a fit whose residual is this many times larger here than it reports was made on another model
 _FLAT_TOL = 1e-8  # the relative residual that is expected of a flat point, which reports none
@@ -145,13 +148,22 @@ class Model(Problem):
             raise ValueError(f"The {called(key)} is not in this model.")
         return own, statement.tape.constant[statement.lowering.ids(own)].astype(np.int64).ravel()
 
+    def _entries(self, values: Any, kind: str, method: str) -> list[tuple[Any, Array, Any]]:
+        """Return the leaf, its places and its data, for each entry of a dict."""
+        pairs = entries_of(values, method, f"{{{kind.lower()}: value}}")
+        entries = [(*self._find(key, kind), data) for key, data in pairs]
+        statement = self._problem_data.instance.system.statement
+        given = [(leaf, data) for leaf, _, data in entries]
+        require_order_of_data(given, chain(statement.variables, statement.lowering.parameters))
+        return entries
+
     def at(self, values: Mapping[Any, ArrayLike]) -> Self:
         """Return this model with other values of some parameters. Nothing is derived again.
 
         Parameters
         ----------
         values : dict from cvxpy.Parameter, or its name, to array-like
-            Scalars broadcast.
+            Scalars broadcast. Data with labels are aligned with those of a :func:`parameter`.
 
         Returns
         -------
@@ -161,8 +173,7 @@ class Model(Problem):
         system = instance.system
         numbers = instance.parameters.copy()
         given = set(self._problem_data.given)
-        for key, value in entries_of(values, "at", "{parameter: value}"):
-            parameter, place = self._find(key, "Parameter")
+        for parameter, place, value in self._entries(values, "Parameter", "at"):
             numbers[place] = parameter_value(parameter, value)
             given.add(place[0])
         if not system.holds_at(numbers):
@@ -176,12 +187,13 @@ class Model(Problem):
         return other
 
     def pack(self, values: Mapping[Any, ArrayLike]) -> Array:
-        """Return a flat point, for ``x0``.
+        """Return a flat point, for ``x0`` or a :meth:`table`. Its auxiliary multipliers are estimated from the values.
 
         Parameters
         ----------
         values : dict from cvxpy.Variable, or its name in ``values_``, to array-like
-            Scalars broadcast, and a variable that is left out gets its default start.
+            Scalars broadcast, data with labels are aligned with those of a :func:`variable`, and a variable that is
+            left out gets its default start.
 
         Returns
         -------
@@ -189,13 +201,15 @@ class Model(Problem):
         """
         instance = self._problem_data.instance
         x = np.full(self.dim, np.nan)
-        for key, value in entries_of(values, "pack", "{variable: value}"):
-            variable, place = self._find(key, "Variable")
+        for variable, place, value in self._entries(values, "Variable", "pack"):
             x[place] = broadcast(variable, value)
         system = instance.system
         if np.isnan(x[: system.statement.dim]).any() or system.with_multiplier.size:
             x = np.where(np.isnan(x), instance.start, x)
-        return complete(system, instance.parameters, np.nan_to_num(x)) if values else x
+        if not values or system.dim == system.statement.dim:
+            return x
+        with np.errstate(all="ignore"):
+            return estimated(instance, complete(system, instance.parameters, np.nan_to_num(x)), True)[: self.dim]
 
     def unpack(self, fit: Any) -> None:
         """Set ``value`` on the variables and the parameters, and ``dual_value`` on the constraints.
@@ -291,6 +305,62 @@ class Model(Problem):
             values = outputs.function.at(outputs.parameters(instance.parameters))(np.r_[x, row_multipliers])
         return values.reshape(outputs.shapes[0])[()]
 
+    def table(self, fit: Any, of: Any = None) -> Any:
+        """Return a pandas DataFrame with a row for each entry of one thing, or of the whole model.
+
+        A variable has "value", its declared "lower" and "upper" bounds, and "marginal": its condition, or what one
+        more unit would cost its agent at the present prices. A constraint has "slack" and "dual", and an expression
+        "value". The whole model has all of those, "kind", "name", "label", and "miss": how far the entry's condition
+        is from holding, as a share of its terms.
+
+        Parameters
+        ----------
+        fit : fitted solver, or array-like of shape (dim,)
+            It need not be a solution. Multipliers that it lacks are estimated.
+        of : cvxpy expression, a constraint of the model, an Agent, or a variable's name, optional
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import sklearn_ep as ep
+        >>> cost = ep.parameter({"coal": 4, "gas": 12})
+        >>> made = ep.variable(["coal", "gas"], nonneg=True)
+        >>> model = ep.Model([ep.Agent([made], cp.Maximize((10 - cost) @ made - cp.sum_squares(made)))])
+        >>> model.table(ep.EquilibriumSolver().fit(model), made)
+              value  lower  upper  marginal
+        coal    3.0    0.0    inf       0.0
+        gas     0.0    0.0    inf       2.0
+        """
+        import cvxpy as cp
+
+        instance = self._problem_data.instance
+        system = instance.system
+        x = solution_of(fit, self._problem_data)
+        of = self._find(of, "Variable")[0] if isinstance(of, str) else expression_of(of)
+        own = self._identities.own(of) if isinstance(of, cp.Variable) else None
+        with np.errstate(all="ignore"):
+            outputs = None
+            if not (of is None or own is not None or isinstance(of, cp.Constraint)):
+                outputs = Outputs(system, self._identities, [of])
+            if getattr(fit, "converged_", False) or getattr(fit, "multipliers_", None) is not None:
+                z = np.r_[x, self._checked_multipliers(x, fit)]
+            elif outputs is None or outputs.has_multipliers:
+                z = estimated(instance, x, with_auxiliary=False)
+            else:
+                z = x
+            if outputs is not None:
+                return frame(of, value=outputs.function.at(outputs.parameters(instance.parameters))(z))
+            listing = Listing(instance, z)
+            if of is None:
+                return long_frame(*listing.parts())
+            if own is None:
+                return listing.of_constraint(constraint_number(system, self._identities, of))
+            return listing.of_variable(next(k for k, each in enumerate(system.statement.variables) if each is own))
+
     def sensitivity(self, fit: Any, of: Any, wrt: Any) -> Array:
         """Return the derivative of an expression, or of a constraint's price, as a parameter moves the equilibrium.
 
@@ -327,9 +397,8 @@ class Model(Problem):
         family = ModelFamily(self._problem_data.instance, self._identities, of, wrt)
         derivative = differentiate(family, np.r_[x, row_multipliers])
         what = "the price" if hasattr(of, "dual_value") else "the expression"
-        derivative.warn(
-            lambda k: what + at_index(k, family.shape), lambda k: f"the {called(wrt)}{at_index(k, wrt.shape)}"
-        )
+        shown = expression_of(of)
+        derivative.warn(lambda k: what + at_entry_of(shown, k), lambda k: f"the {called(wrt)}{at_entry_of(wrt, k)}")
         return derivative.slopes.reshape(family.shape + wrt.shape)
 
     def regret(self, x: Any) -> Array:

@@ -16,27 +16,12 @@ from ..problems.interfaces._operator import Operator
 from ..problems.interfaces._oracle import new_work
 from ..problems.interfaces._problem_data import VIData
 from ..problems.interfaces._scaling import Scaling
+from ._diagnosis import along_certificate, reversed_conditions, runaway
 from ._stale import stale_warning
+from ._summary import section
 from .conditions._instance import Instance
+from .labels._axes import leaf_axes
 from .replies._replies import better_reply
-
-_LINES = 12  # the most variables or constraints in a summary, so that it fits a screen
-_NUMBERS = 6  # the most entries that are shown of each, so that they fit a line
-
-
-def _shown(values: Array) -> str:
-    if values.size > _NUMBERS:
-        shape = " × ".join(map(str, values.shape))
-        return f"{shape} values from {values.min() + 0.0:.6g} to {values.max() + 0.0:.6g}, mean {values.mean():.6g}"
-    return f"[{', '.join(map(_shown, values))}]" if values.ndim else f"{values + 0.0:.6g}"
-
-
-def _section(title: str, names: list[str], places: list[Array], values: Array) -> list[str]:
-    width = max(map(len, names[:_LINES]), default=0)
-    lines = [f"  {name:<{width}}  {_shown(values[place])}" for name, place in zip(names[:_LINES], places)]
-    if len(places) > _LINES:
-        lines.append(f"  and {len(places) - _LINES} more")
-    return [title, *lines] if lines else []
 
 
 class ModelData(VIData):
@@ -114,8 +99,13 @@ class ModelData(VIData):
         return words
 
     def explain_direction(self, direction: Array, gains: Array) -> str:
-        slot = np.lexsort((np.abs(direction[: self.dim]), gains[: self.dim]))[-1]
-        return f"What cannot hold is {self.instance.system.equation(int(slot))}."
+        return along_certificate(self.instance.system, direction, gains)
+
+    def explain_runaway(self, points: list[Array]) -> str:
+        return runaway(self.instance, points)
+
+    def reversed_conditions(self, x: Array) -> str | None:
+        return reversed_conditions(self.instance, x) if self.instance.system.statement.equations else None
 
     def conflict(self) -> str:
         return self.instance.linear.conflict()
@@ -129,12 +119,19 @@ class ModelData(VIData):
 
     def summary(self, x: Array, multipliers: Any) -> str:
         statement = self.instance.system.statement
-        lines = _section("Values", statement.names, statement.slots, x)
+        values = (
+            (name, x[slots], leaf_axes(each))
+            for name, slots, each in zip(statement.names, statement.slots, statement.variables)
+        )
+        lines = section("Values", len(statement.names), values)
         if statement.constraints:
             with suppress(OutOfTime, SubproblemError):
                 duals = self.instance.multipliers(x, self.row_multipliers(x, multipliers))
-                titles = [statement.title(number) for number in range(min(_LINES, len(statement.constraints)))]
-                lines += _section("Prices", titles, statement.entries, duals)
+                prices = (
+                    (statement.title(number), duals[entries], statement.constraint_axes(number))
+                    for number, entries in enumerate(statement.entries)
+                )
+                lines += section("Prices", len(statement.entries), prices)
         return "\n".join(lines)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Array
-from ._agent import Agent, parts_of
+from ._agent import expression_of
 from ._identity import Identities
 from ._values import parameter_value
 from .conditions._system import System
@@ -14,43 +14,52 @@ from .graph._function import Function
 from .statement._lowering import called
 
 
+def constraint_number(system: System, identities: Identities, constraint: Any) -> int:
+    """Return a constraint's place among those of a model."""
+    if (number := system.statement.numbers.get(id(identities.own(constraint)))) is None:
+        raise ValueError("A constraint that is not in this model has no price.")
+    return number
+
+
 class Outputs:
     """The entries of all that is wanted, end to end, in z: the unknowns, and then the multipliers of the rows."""
 
     def __init__(self, system: System, identities: Identities, wanted: list[Any]) -> None:
-        import cvxpy as cp
-
         self._system = system
         self._identities = identities
-        self._lowering = system.statement.lowering.copy(identities.own)
-        self.has_multipliers = any(isinstance(each, cp.Constraint) for each in wanted)
+        self._lowering = system.statement.lowering.copy(identities.own, self._multipliers)
+        self._duals = {number: nodes for number, (_, nodes) in system.statement.duals.items()}
+        self.has_multipliers = False
         nodes = [self._nodes(each) for each in wanted]
         self.shapes = [ids.shape for ids in nodes]
         self.function = Function(self._lowering.graph.tape(), np.concatenate([ids.ravel() for ids in nodes]))
         foreign = self._lowering.parameters[len(system.statement.lowering.parameters) :]
+        if foreign:
+            self._lowering.require_one_order(system.statement.variables)
         self._foreign_values = [parameter_value(each, each.value) for each in foreign]
 
     def _nodes(self, of: Any) -> Array:
         import cvxpy as cp
 
-        system = self._system
-        statement = self._system.statement
-        if isinstance(of, Agent):
-            of = parts_of(of).objective.args[0]
+        of = expression_of(of)
         if isinstance(of, cp.Expression):
             return self._lowering(of, "the expression that is asked for").ids
         if not isinstance(of, cp.Constraint):
             raise TypeError(
                 f"of must be a cvxpy expression or a constraint of the model, or an Agent, not a {type(of).__name__}."
             )
-        own = self._identities.own(of)
-        number = next((k for k, each in enumerate(statement.constraints) if each is own), None)
-        if number is None:
-            raise ValueError("of is a constraint that is not in this model, so it has no price.")
-        places = np.empty(system.rules.size, np.int64)
-        places[system.with_multiplier] = system.multiplier_slots
-        places[system.rows] = system.dim + np.arange(system.rows.size)
-        return self._lowering.graph.leaves(op.VARIABLE, places[statement.entries[number]]).ids
+        return self._multipliers(of, "")
+
+    def _multipliers(self, constraint: Any, where: str) -> Array:
+        system = self._system
+        number = constraint_number(system, self._identities, constraint)
+        self.has_multipliers = True
+        if number not in self._duals:
+            places = np.empty(system.rules.size, np.int64)
+            places[system.with_multiplier] = system.multiplier_slots
+            places[system.rows] = system.dim + np.arange(system.rows.size)
+            self._duals[number] = self._lowering.graph.leaves(op.VARIABLE, places[system.statement.entries[number]]).ids
+        return self._duals[number]
 
     def parameters(self, own: Array) -> Array:
         """Return the model's parameters, followed by any that only the outputs hold."""

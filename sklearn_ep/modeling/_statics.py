@@ -33,7 +33,7 @@ class ModelConditions(KKTConditions):
         self._parameters = parameters
         self.system = instance.system
         self.wanted = outputs.at(parameters)
-        self._bind(instance.stated_conditions(parameters[: instance.parameters.size]))
+        super().__init__(instance.stated_conditions(parameters[: instance.parameters.size]))
 
     def outputs(self, z: Array) -> Array:
         return self.wanted(z)

@@ -10,6 +10,9 @@ from sklearn.exceptions import NotFittedError
 from .._inputs import Array, as_vector
 from ..linalg._basics import dense
 from ..problems.interfaces._problem_data import ProblemData
+from .labels._alignment import aligned, data_axes
+from .labels._axes import at_entry, is_labelled, leaf_axes, require_one_order
+from .labels._expressions import at_entry_of
 from .statement._lowering import called
 from .statement._statement import stated_bounds
 
@@ -57,21 +60,41 @@ def entries_of(values: Any, method: str, example: str) -> Iterable[tuple[Any, An
     return values.items()
 
 
+def require_order_of_data(given: list[tuple[Any, Any]], leaves: Iterable[Any]) -> None:
+    """Refuse labelled data for leaves with no labels, if other such data or any leaf has them in another order."""
+    unaligned = [
+        (f"data for the {called(leaf)}", axes)
+        for leaf, data in given
+        if (axes := data_axes(data)) and not is_labelled(leaf_axes(leaf))
+    ]
+    if unaligned:
+        titled = [(called(leaf), leaf_axes(leaf)) for leaf in leaves]
+        advice = "reindex the data, or give the leaves labels with sklearn_ep.variable and sklearn_ep.parameter"
+        require_one_order([*titled, *unaligned], advice)
+
+
 def broadcast(leaf: Any, value: Any, title: str = "The value of", finite: bool = True) -> Array:
-    """Return a value for a variable or a parameter as a flat vector."""
-    value = as_vector(value, f"{title} the {called(leaf)}") if getattr(value, "requires_grad", False) else dense(value)
+    """Return a value for a variable or a parameter as a flat vector. If both have labels, those set the order."""
+    title = f"{title} the {called(leaf)}"
+    own_axes = data_axes(value)
+    value = aligned(value, leaf.shape, leaf_axes(leaf), title)
+    value = as_vector(value, title) if getattr(value, "requires_grad", False) else dense(value)
     shape = np.shape(value)
     try:
-        numbers = as_vector(np.ravel(value), "it", finite=finite).reshape(shape)
-        if np.isnan(numbers).any():
-            raise ValueError("it contains NaN.")
-        if numbers.squeeze().shape == tuple(size for size in leaf.shape if size != 1):
-            return numbers.ravel()
-        if numbers.ndim > leaf.ndim or any(a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1])):
-            raise ValueError(f"it has shape {shape}, but shape {leaf.shape} is needed.")
-        return np.broadcast_to(numbers, leaf.shape).ravel()
+        numbers = as_vector(np.ravel(value), "it", finite=False).reshape(shape)
+        if numbers.squeeze().shape != tuple(size for size in leaf.shape if size != 1):
+            if numbers.ndim > leaf.ndim or any(a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1])):
+                raise ValueError(f"it has shape {shape}, but shape {leaf.shape} is needed.")
+            numbers = np.broadcast_to(numbers, leaf.shape)
+        numbers = numbers.ravel()
+        if (wrong := ~np.isfinite(numbers) if finite else np.isnan(numbers)).any():
+            place = int(np.argmax(wrong))
+            has_own_labels = own_axes and shape == leaf.shape and not is_labelled(leaf_axes(leaf))
+            where = at_entry(place, shape, own_axes) if has_own_labels else at_entry_of(leaf, place)
+            raise ValueError(f"it contains {'NaN' if np.isnan(numbers[place]) else 'infinity'}{where}.")
+        return numbers
     except ValueError as error:
-        raise ValueError(f"{title} the {called(leaf)} will not do: {error}") from None
+        raise ValueError(f"{title} will not do: {error}") from None
 
 
 def parameter_value(parameter: Any, value: Any) -> Array:
@@ -79,9 +102,9 @@ def parameter_value(parameter: Any, value: Any) -> Array:
     if value is None:
         raise ValueError(f"The {called(parameter)} has no value. Give it one before the Model is made.")
     numbers = broadcast(parameter, value, finite=False)
-    for side, bound in stated_bounds(parameter):
-        if (np.less, np.greater)[side](numbers.reshape(parameter.shape), getattr(bound, "value", bound)).any():
-            raise ValueError(f"The value of the {called(parameter)} is outside the sign or the bounds declared for it.")
+    if not (allowed := allowed_entries(parameter, numbers)).all():
+        where = f"{called(parameter)}{at_entry_of(parameter, int(np.argmin(allowed)))}"
+        raise ValueError(f"The value of the {where} is outside the sign or the bounds declared for it.")
     for name, words in _STRUCTURES.items():
         if parameter.attributes.get(name):
             matrix = numbers.reshape(parameter.shape)

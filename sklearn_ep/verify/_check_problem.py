@@ -20,7 +20,7 @@ from ..problems.differences import _differences
 from ..problems.interfaces._problem_data import ProblemData, VIData
 from ..problems.penalties._penalties import GivenPenalty
 from ._monotonicity import monotonicity, not_found, pseudomonotonicity
-from ._report import FAILED, PROVED, Finding, Report
+from ._report import FAILED, PROVED, SAMPLED, Finding, Report
 from ._sampling import Sample
 
 Test = Callable[[Sample, Array, Array], Finding | None]
@@ -164,7 +164,8 @@ def check_problem(
 
     They are that f is finite, f(x, x) = 0, f is convex in y, f(x, y) + f(y, x) ≤ 0 (monotone), and
     f(x, y) ≥ 0 ⇒ f(y, x) ≤ 0 (pseudomonotone); and that any Lipschitz constants, Jacobian, gradient or
-    prox that you gave are right. A sample can refute an assumption, but never prove it.
+    prox that you gave are right. Of a model's conditions it names any whose sign seems reversed. A sample can refute
+    an assumption, but never prove it.
 
     Parameters
     ----------
@@ -178,8 +179,8 @@ def check_problem(
     -------
     report : mapping
         Print it to read it. ``report.ok`` tells whether nothing failed. It maps "finite", "f(x, x) = 0",
-        "convex", "monotone", "pseudomonotone", and where they apply "lipschitz", "jacobian", "gradient"
-        and "prox", to findings with a ``status`` ("proved", "sampled" or "failed"), a ``detail``, and a
+        "convex", "monotone", "pseudomonotone", and where they apply "lipschitz", "jacobian", "gradient",
+        "prox" and "signs", to findings with a ``status`` ("proved", "sampled" or "failed"), a ``detail``, and a
         ``counterexample`` that maps names to points.
 
     Examples
@@ -195,7 +196,10 @@ def check_problem(
     center = data.default_start() if x0 is None else data.point(x0, "x0")
     with np.errstate(all="ignore"):
         sample = Sample(data, [center], as_count(n_samples, "n_samples"), random_state)
-        return Report(dict(_findings(data, sample)))
+        findings = dict(_findings(data, sample))
+        if (words := data.reversed_conditions(center)) is not None:
+            findings["signs"] = Finding(FAILED, words) if words else Finding(SAMPLED, "no condition seems reversed")
+        return Report(findings)
 
 
 def _findings(data: ProblemData, sample: Sample) -> Iterator[tuple[str, Finding]]:

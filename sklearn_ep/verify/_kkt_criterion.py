@@ -195,6 +195,12 @@ class KKTCriterion(Criterion):
         terms, data = system.terms(z, np.abs(z), self._units().variables)
         if system.affine:
             data += self._constants
+        elif (has_run_off := np.abs(z) > limits.RUNAWAY * self._units().variables).any():
+            # Nothing holds it there if it has no part in the equations that must hold, as when its effect has vanished.
+            must_hold = (system.natural(z, G) == G) & (terms > 0)
+            shares = column_peaks(system.jacobian(z), must_hold / np.where(must_hold, terms, 1.0)) * np.abs(z)
+            if (shares < limits.NEGLIGIBLE)[has_run_off & (system.lower < z) & (z < system.upper)].any():
+                return True
         is_far = terms > limits.DATA_RANGE * data
         violation = system.violation(z, G)[is_far] * (np.abs(system.natural(z, G)) >= np.abs(G))[is_far]
         if (violation > limits.DATA_RANGE * max(self.tol, limits.AT_REST) * data[is_far]).any():

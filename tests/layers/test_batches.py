@@ -147,3 +147,12 @@ def test_a_network_under_autocast():
             assert x.dtype == u.dtype == inner(u).dtype
         found.append(torch.autograd.grad(x.sum(), inner.weight)[0])
     assert_allclose(*found, atol=0.05)
+
+
+def test_labelled_arguments_are_aligned():
+    import pandas as pd
+
+    cost, x = ep.parameter({"a": 1, "b": 2}), cp.Variable(2)
+    layer = et.EquilibriumLayer(ep.Model(conditions=[(x, x - cost)]), [cost], [x])
+    assert_allclose(layer(pd.Series({"b": 5.0, "a": 3}))[0], [3, 5])
+    assert_allclose(layer(pd.DataFrame({"b": [5.0, 6], "a": [3, 4]}))[0], [[3, 5], [4, 6]])

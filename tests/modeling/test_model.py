@@ -143,7 +143,7 @@ def test_a_failure_names_what_does_not_hold():
     p = cp.Variable(3, nonneg=True, name="price")
     with pytest.warns(ConvergenceWarning, match="condition of the variable 'price' at index 1"):
         solve(ep.Model(conditions=[(p, cp.multiply([1, 0, 1], p) - 2)]))
-    with pytest.warns(ConvergenceWarning, match="agent 'trader' in the variable 'price' at index 2"):
+    with pytest.warns(ConvergenceWarning, match="agent 'trader' is unbounded.* the variable 'price' at index 2"):
         solve(ep.Model([ep.Agent(p, cp.Maximize(p[2] - p[0]), name="trader")]))
     x = cp.Variable(bounds=[2, 3], name="x")
     with pytest.warns(ConvergenceWarning, match="constraint 0 of agent 'mill'"):

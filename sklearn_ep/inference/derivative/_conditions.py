@@ -49,10 +49,10 @@ class Conditions(Complementarity):
         return sizes
 
 
-class KKTConditions(Conditions):
+class KKTComplementarity(Complementarity):
     """The conditions of a smooth problem on a polyhedron."""
 
-    def _bind(self, system: KKT) -> None:
+    def __init__(self, system: KKT) -> None:
         self.kkt = system
         self.lower = system.lower
         self.upper = system.upper
@@ -64,6 +64,10 @@ class KKTConditions(Conditions):
 
     def jacobian(self, z: Array) -> Matrix:
         return self.kkt.jacobian(z)
+
+
+class KKTConditions(KKTComplementarity, Conditions):
+    """The same, with outputs."""
 
     def lengths(self, z: Array, sizes: Array) -> Array:
         return self.kkt.lengths(z, sizes)

@@ -110,14 +110,17 @@ class LinearConstraints:
         names = " and ".join(dict.fromkeys(map(self._words, rows[blamed])))
         return f"No choice meets all the linear constraints: within the bounds, see {names}."
 
-    def multipliers(self, x: Array, Fx: Array, ub: Array, eq: Array) -> Array:
-        """Return the multiplier of every row, given the operator's value and the multipliers of the set."""
+    def multipliers(self, x: Array, Fx: Array, ub: Array, eq: Array, reach: Array | None = None) -> Array:
+        """Return the multiplier of every row, given the operator's value and the multipliers of the set.
+
+        A bound takes up the force on a variable that is within ``reach`` of it, or by default within that force.
+        """
         multipliers = np.zeros(self.b.size)
         equal = self.equal[self.general]
         multipliers[self.general[~equal]], multipliers[self.general[equal]] = ub, eq
         Fx = Fx + self.A.T @ multipliers
         for rows, push, room in zip(self._setters, (Fx, -Fx), (x - self.lower, self.upper - x)):
-            held = np.flatnonzero((rows >= 0) & (push > np.maximum(room, 0.0)))
+            held = np.flatnonzero((rows >= 0) & (push > 0) & (room <= (push if reach is None else reach + EPS)))
             multipliers[rows[held]] = -Fx[held] / self.A.data[self.A.indptr[rows[held]]]
         return multipliers
 

@@ -70,7 +70,7 @@ def constrain_to_domains(
     can_bind = can_bind[limited]
     inner = tape.first(nodes)
     order = tape.order
-    slots = np.arange(float(statement.dim))
+    slots = np.arange(float(statement.unknowns.size))
     is_bound = highest(tape, order, slots)[inner] == -highest(tape, order, -slots)[inner]
     kept = (degrees(tape, order)[inner] == 1) & (is_bound | can_bind)
     nodes = nodes[kept]

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import NonFiniteError
 from ..._inputs import Array, Matrix, show_point
 from ...kkt._system import KKT
-from ...linalg._basics import dense
+from ...linalg._basics import column_peaks, dense
 from ...problems.interfaces._operator import Operator
 from ...problems.interfaces._oracle import new_work
 from ...problems.interfaces._scaling import Scaling, constraint_terms, kkt_size, linear_scaling, units_from
@@ -79,17 +79,19 @@ class Instance:
         matrix.data[~np.isfinite(matrix.data)] = 0.0
         return stored(matrix)
 
-    def stated_conditions(self, parameters: Array | None = None) -> KKT:
+    def stated_conditions(self, parameters: Array | None = None, raises: bool = True) -> KKT:
         """Return the KKT conditions with each linear constraint as a row in the user's units, even if it is a bound.
 
-        At other parameters no set is made, so it costs little and cannot be refused.
+        At other parameters no set is made, so it costs little and cannot be refused. Unless it ``raises``, it
+        gives NaN outside the domain.
         """
         system = self.system
         is_same = parameters is None or np.array_equal(parameters, self.parameters)
         function = self.operator if is_same or parameters is None else system.operator.at(parameters)
         rows = self.linear.stated if is_same else as_rows(system, *stated_rows(system, parameters))
         box = BoxGeometry(system.lower, system.upper)
-        operator = Operator(box, partial(self.value, operator=function), partial(self.jacobian, operator=function))
+        value = partial(self.value, operator=function) if raises else function
+        operator = Operator(box, value, partial(self.jacobian, operator=function))
         operator = operator._replace(affine=self.affine if is_same else None, multipliers=system.multiplier_slots)
         return KKT(operator, new_work(), Smooth(rows))
 
@@ -113,6 +115,14 @@ class Instance:
             terms = constraint_terms(smooth, dimensions.count)
             dimensions.add_to(terms, first_output=size)
             return units_from(terms, smooth)
+
+    @cached_property
+    def stated_scaling(self) -> Scaling:
+        """The same for :meth:`stated_conditions`, whose rows get the sizes that those of the unknowns imply."""
+        variables, equations = (sizes[: self.system.dim] for sizes in self.scaling)
+        normals = self.linear.A.T.tocsr()
+        slacks, weights = (column_peaks(normals, each) for each in (variables, 1 / equations))
+        return Scaling(np.r_[variables, 1 / (weights + (weights == 0))], np.r_[equations, slacks + (slacks == 0)])
 
     def sizes(self, x: Array) -> Array:
         """Return what counts as a move of 100% in each unknown. The units of the first parameters will do for that."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._inputs import Array
 from ..graph import _tape as op
-from ..graph._builder import ZERO, Graph, Nodes
+from ..graph._builder import Graph, Nodes
 from ..graph._signs import EQUATED, MULTIPLIED, NEGATIVE, POSITIVE, UNKNOWN, signs, spread
 from ..graph._tape import Tape
 from ..graph._walks import Paths
@@ -67,6 +67,7 @@ class Kinks:
         self._graph = graph
         self.costs = statement.costs.copy()
         self.equations = list[tuple[Array, Array]]()
+        self.slope_slots = [np.empty(0, np.int64)]
         self.unsure = np.zeros(statement.given, bool)  # the parties that may be stationary on a ridge
         self._kinked: list[tuple[_Kinked, Array]] = []
         rules = statement.rules
@@ -187,11 +188,11 @@ class Kinks:
 
     def _epigraph(self, party: int, nodes: Array, pieces: Nodes, count: float) -> Nodes:
         """Return the least count·level + Σ excess with each piece at most level + excess."""
-        start = pieces.like(nodes) if count == 1 else pieces.reduce(op.LARGEST, -1, 1.0)
+        start = pieces.like(nodes) if count == 1 else _level(pieces, count)
         level = value = self._add(party, nodes, nodes.shape, party, start, -np.inf)[1]
         over = pieces - level[:, None]
         if count != 1:
-            excess = self._add(party, nodes, pieces.shape, party, pieces.like(ZERO), 0.0)[1]
+            excess = self._add(party, nodes, pieces.shape, party, (pieces - start[:, None]).ramp(1.0), 0.0)[1]
             over = over - excess
             value = count * level + excess.sum()
         self._statement.rules.add(over.ids, self._words(party, nodes, pieces.shape[1]), party)
@@ -201,7 +202,10 @@ class Kinks:
         given = self._statement.given
         even = self._graph.nodes(count / pieces.shape[1])
         slope_slots, slopes = self._add(party, nodes, pieces.shape, given, even, 0.0, 1.0 if count > 1 else np.inf)
-        level_slots, level = self._add(party, nodes, nodes.shape, given, pieces.like(nodes) / count, -np.inf)
+        level_slots, level = self._add(
+            party, nodes, nodes.shape, given, pieces.like(nodes) if count == 1 else _level(pieces, count), -np.inf
+        )
+        self.slope_slots.append(slope_slots.ravel())
         value, for_slopes, for_level = weighted_pieces(pieces, count, slopes, level)
         self.equations += [(slope_slots.ravel(), for_slopes.ids.ravel()), (level_slots, for_level.ids)]
         return value
@@ -214,12 +218,19 @@ class Kinks:
         start = _signed_power(stated / (norm + _TINY)[:, None], p - 1)
         slope_slots, slopes = self._add(party, nodes, children.shape, given, start, -np.inf)
         size_slots, size = self._add(party, nodes, nodes.shape, given, norm, 0.0)
+        self.slope_slots.append(slope_slots.ravel())
         direction = _signed_power(slopes, q - 1)
         self.equations += [
             (slope_slots.ravel(), (size[:, None] * direction - children).ids.ravel()),
             (size_slots, ((1.0 - (slopes * direction).sum()) / q).ids),
         ]
         return (slopes * children).sum()
+
+
+def _level(pieces: Nodes, count: float) -> Nodes:
+    """Return the least piece that has a share in the sum of the ``count`` largest."""
+    whole = float(np.ceil(count))
+    return pieces.reduce(op.LARGEST, -1, whole) - pieces.reduce(op.LARGEST, -1, whole - 1)
 
 
 def _signed_power(u: Nodes, exponent: float) -> Nodes:

@@ -22,8 +22,8 @@ FULL = 300_000  # entries of the Jacobian and the rows, beyond which long sums a
 class System:
     """A variational inequality that has the model's equilibria: an operator, and linear rows for its set.
 
-    A constraint is a row if it is linear, and holds only variables of those whom it binds. Any other has a multiplier
-    among the unknowns. ``first_parameters`` settle which kinks count as convex.
+    A constraint is a row if it is linear, holds only variables of those whom it binds, and no formula uses its dual.
+    Any other has a multiplier among the unknowns. ``first_parameters`` settle which kinks count as convex.
     """
 
     def __init__(self, statement: Statement, first_parameters: Array) -> None:
@@ -39,7 +39,10 @@ class System:
         self.kinks = Kinks(statement, self.graph, paths, directions)
         self._powers = constrain_to_domains(statement, self.graph, paths, signs, first_parameters)
         tape = self.graph.tape()
-        is_row = self._rows(tape)
+        self._dual_slots = np.full(self.rules.size, -1)
+        for number, (slots, _) in statement.duals.items():
+            self._dual_slots[statement.entries[number]] = slots
+        is_row = self._rows(tape) & (self._dual_slots < 0)
         self.with_multiplier = np.flatnonzero(~is_row)
         self.rows = np.flatnonzero(is_row)
         self.multiplier_slots, equations = self._conditions(tape)
@@ -98,15 +101,17 @@ class System:
         parties = self.rules["party"][with_multiplier]
         equal = self.rules["equal"][with_multiplier]
         paths = self._paths(tape, self.kinks.costs, with_multiplier)
-        bounds = np.where(equal, -np.inf, 0.0), np.inf
-        slots, multipliers = self.unknowns.add(
+        slots = self._dual_slots[with_multiplier]
+        new = slots < 0
+        slots[new] = self.unknowns.add(
             graph,
-            with_multiplier.shape,
-            lambda place: self.rules.words(with_multiplier[place]),
+            (int(new.sum()),),
+            lambda place: self.rules.words(with_multiplier[new][place]),
             statement.given,
-            parties,
-            bounds,
-        )
+            parties[new],
+            (np.where(equal[new], -np.inf, 0.0), np.inf),
+        )[0]
+        multipliers = Nodes(graph, self.unknowns["node"][slots])
         # No formula gives a multiplier, so each keeps the value that it has.
         self.unknowns["start"][slots] = multipliers.ids
         terms = [

@@ -140,4 +140,10 @@ class Choice:
     @cached_property
     def _conditions(self) -> BoundFunction:
         system = self.instance.system
-        return Function(system.tape, system.outputs[self._free]).at(self.instance.parameters)
+        tape = system.tape
+        if system.statement.duals:  # a dual in a formula is given, though the agent's own multipliers move
+            tape = tape._replace(constant=tape.constant.copy(), weight=tape.weight.copy())
+            for slots, nodes in system.statement.duals.values():
+                tape.constant[nodes] = self.x[slots]
+                tape.weight[tape.start[nodes]] = 0.0
+        return Function(tape, system.outputs[self._free]).at(self.instance.parameters)

@@ -29,6 +29,7 @@ _SHORT_MOVE = 1e-3  # of the lengths over which the conditions change
 _FLAT = 1e-9  # a curvature this small beside the others is rounding
 _STIFF = 1e6  # the curvature that stands for a binding constraint, beside the cost's own
 _DIRECTIONS = 4  # the most eigenvectors, or random directions, that are tried; each costs several projections
+_RAY = 1e6, 1e9  # times its size: moves of a variable that show whether its agent is unbounded
 _AXES = 200  # the most coordinates that are tried
 
 
@@ -230,6 +231,21 @@ def better_reply(
             moves = chain((each[choice.own] for each in directions), _across_ridges(choice) if has_ridges else ())
             if (moved := _small_gain(choice, multipliers, moves, tight)) is not None:
                 return party, complete(system, instance.parameters, choice.joint(moved))
+    return None
+
+
+def increasing_returns(instance: Instance, x: Array) -> int | None:
+    """Return a variable in which its agent gains ever faster as far as is tried, so that no price could stop it."""
+    system = instance.system
+    lengths = instance.sizes(x)
+    suspects = _not_convex(instance, x, _own_blocks(system, _jacobian(instance, x))[0], _FAR)
+    for party in np.flatnonzero(suspects)[:_DIRECTIONS].tolist():
+        choice = Choice(instance, party, x, lengths)
+        for place, sign in product(range(min(choice.own.size, _DIRECTIONS)), (1, -1)):
+            move = sign * choice.sizes * (np.arange(choice.own.size) == place)
+            near, far = (choice.tried(x[choice.own] + length * move)[0] for length in _RAY)
+            if near > 0 and far >= 2 * near * _RAY[1] / _RAY[0]:
+                return int(choice.own[place])
     return None
 
 

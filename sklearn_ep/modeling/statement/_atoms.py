@@ -186,6 +186,11 @@ def _name(atom: Any) -> str:
     return type(atom).__name__ if type(atom).__module__.startswith("cvxpy.") else ""
 
 
+def moves_entries(atom: Any) -> bool:
+    """Tell whether an atom only moves entries about."""
+    return _name(atom) in _MOVES
+
+
 def arguments(atom: Any) -> list[Any]:
     """Return the expressions in an atom, with those that cvxpy keeps apart from ``args``."""
     name = _name(atom)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..._inputs import Array
 from ..graph._builder import Graph, Nodes, Operand
 from ..graph._tape import PARAMETER
+from ..labels._axes import ATTRIBUTE, leaf_axes, require_one_order
 from ._atoms import apply_atom, arguments
 from ._sparse import SparseNodes
 
@@ -41,7 +42,9 @@ class Lowering:
     Objects are known by identity, since cvxpy's own ids can clash once objects have come from another process.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, dual: Callable[[Any, str], Array]) -> None:
+        """``dual`` gives the nodes of a constraint's multipliers, and is told where they stand."""
+        self._dual = dual
         self.graph = Graph()
         self.parameters: list[Any] = []
         self.parameter_slots: list[Array] = []
@@ -49,9 +52,9 @@ class Lowering:
         self._own: Callable[[Any], Any] | None = None
         self._makers: list[tuple[int, Any]] = []  # each atom, after the first node that it made
 
-    def copy(self, own: Callable[[Any], Any]) -> "Lowering":
+    def copy(self, own: Callable[[Any], Any], dual: Callable[[Any, str], Array]) -> "Lowering":
         """Return a copy that can be extended. ``own`` maps a copied cvxpy leaf to the one that the model holds."""
-        other = Lowering()
+        other = Lowering(dual)
         other._own = own
         other.graph = self.graph.copy()
         other._known = dict(self._known)
@@ -70,6 +73,13 @@ class Lowering:
     def ids(self, expression: Any) -> Array:
         """Return the nodes of an expression that is known, and is not a constant."""
         return self._known[id(expression)][1]
+
+    def require_one_order(self, variables: list[Any]) -> None:
+        """Refuse the same labels in two orders, among some variables and the parameters."""
+        titled = (
+            (called(leaf), leaf_axes(leaf)) for leaf in (*variables, *self.parameters) if hasattr(leaf, ATTRIBUTE)
+        )
+        require_one_order(titled, "reindex one like the other")
 
     def atom_words(self, node: int) -> str:
         """Return what a message calls the atom that a node came from."""
@@ -102,6 +112,8 @@ class Lowering:
         """Return the nodes of a part whose arguments are known, or ``None`` if it is made of numbers alone."""
         import cvxpy as cp
 
+        if hasattr(part, "dual_of"):
+            return self._dual(part.dual_of, where)
         if self._own is not None and isinstance(part, cp.Variable | cp.Parameter) and self._own(part) is not None:
             return self.ids(self._own(part))
         if isinstance(part, cp.Variable):

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, count
 from typing import Any
 
@@ -10,12 +10,15 @@ import numpy as np
 
 from ..._inputs import Array, as_bound
 from ...linalg._basics import dense
-from .._agent import Agent, inner_first, parts_of
+from .._agent import Agent, inner_first, is_equality, parts_of
 from ..graph._builder import Nodes
 from ..graph._function import fill
+from ..graph._tape import SUM
 from ..graph._walks import below, degrees, highest
+from ..labels._axes import Axes, at_entry
+from ..labels._expressions import at_entry_of, axes_of
 from ._lowering import Lowering, called, quote
-from ._tables import Rules, Unknowns, Words, at_index
+from ._tables import Rules, Unknowns, Words
 
 _ALLOWED = {"nonneg", "pos", "nonpos", "neg", "bounds"}  # the attributes of a variable that are only bounds
 _NOBODY = -1
@@ -49,7 +52,7 @@ class Statement:
     def __init__(self, agents: tuple[Agent, ...], shared: tuple[Any, ...], conditions: tuple[Any, ...]) -> None:
         self.agents = [parts_of(agent) for agent in agents]
         self._stated = [*shared, *chain(*conditions), *chain(*(agent.expressions for agent in self.agents))]
-        self.lowering = Lowering()
+        self.lowering = Lowering(self._dual)
         self.unknowns = Unknowns()
         self.rules = Rules()
         self.shared, self.market, self.given = range(len(agents), len(agents) + 3)
@@ -57,21 +60,34 @@ class Statement:
         self.slots: list[Array] = []  # of each variable
         self.constraints: list[Any] = []
         self.entries: list[Array] = []  # of each constraint, among the rules
+        self.excesses: list[Array] = []  # of each constraint, the nodes of its left side less its right
+        self.parametric_bounds: list[tuple[int, Array, Array, Array]] = []  # sides, places in x, nodes, and entries
+        self.duals: dict[int, tuple[Array, Array]] = {}  # by a constraint's number, its multipliers' places and nodes
         self._titles: list[str] = []
+        self._axes: dict[int, Axes] = {}
         self._quoted: dict[int, str] = {}
+        self._parties: list[int] = []
+        for party, rules in enumerate((*(agent.constraints for agent in self.agents), shared)):
+            for number, constraint in enumerate(rules):
+                title = (
+                    f"shared constraint {number}"
+                    if party == self.shared
+                    else f"constraint {number} of {self.who(party)}"
+                )
+                self.constraints.append(constraint)
+                self._titles.append(title)
+                self._parties.append(party)
         paired = self._assign([variable for variable, _ in conditions])
         self.dim = self.unknowns.size
         self.names = _distinct([variable.name() for variable in self.variables])
         self.costs = np.array([self._cost(party) for party in range(len(agents))], np.int64)
-        for party, agent in enumerate(self.agents):
-            for number, constraint in enumerate(agent.constraints):
-                self._constraint(constraint, f"constraint {number} of {self.who(party)}", party)
-        for number, constraint in enumerate(shared):
-            self._constraint(constraint, f"shared constraint {number}", self.shared)
+        for party, constraint in zip(self._parties, self.constraints):
+            self._constraint(constraint, party)
         self.equations = [(slots.ravel(), self._condition(slots, *pair)) for slots, pair in zip(paired, conditions)]
         self._parametric_bounds()
         self.tape = self.lowering.graph.tape()
         self._bind_conditions()
+        self.lowering.require_one_order(self.variables)
 
     def constants(self, parameters: Array) -> Array:
         """Return the value of each node that holds no variable, and zero for the others."""
@@ -101,6 +117,38 @@ class Statement:
             self._quoted[number] = getattr(self.constraints[number], "label", None) or quote(self.constraints[number])
         return self._titles[number] + (f" ({text})" if (text := self._quoted[number]) else "")
 
+    def constraint_name(self, number: int) -> str:
+        """Return what a table calls one of the constraints."""
+        return getattr(self.constraints[number], "label", None) or self._titles[number]
+
+    def constraint_axes(self, number: int) -> Axes:
+        if number not in self._axes:
+            self._axes[number] = axes_of(self.constraints[number])
+        return self._axes[number]
+
+    def _constraint_words(self, number: int, place: int) -> str:
+        return self.title(number) + at_entry(place, self.constraints[number].shape, self.constraint_axes(number))
+
+    @cached_property
+    def numbers(self) -> dict[int, int]:
+        """The number of each constraint, by its identity. One that several agents list has the first."""
+        return {id(constraint): number for number, constraint in reversed(list(enumerate(self.constraints)))}
+
+    def _dual(self, constraint: Any, where: str) -> Array:
+        """Make unknowns of a constraint's multipliers. Formulas get copies, which a best reply can hold still."""
+        if (number := self.numbers.get(id(constraint))) is None:
+            raise ValueError(
+                f"The dual in {where} is that of a constraint which is not in this model. Give that very constraint "
+                "object to an agent, or to shared."
+            )
+        if number not in self.duals:
+            bounds = -np.inf if is_equality(constraint) else 0.0, np.inf
+            words = partial(self._constraint_words, number)
+            graph = self.lowering.graph
+            slots, nodes = self.unknowns.add(graph, constraint.shape, words, self.given, self._parties[number], bounds)
+            self.duals[number] = slots, nodes.apply(SUM).ids
+        return self.duals[number][1]
+
     def owners_bound_by(self, party: Any) -> tuple[Any, Any]:
         """Return the first and the last owner whose variables a party's constraints bind."""
         return np.where(party == self.shared, 0, party)[()], party
@@ -111,6 +159,8 @@ class Statement:
         claims += [(self.market, part) for part in paired]
         for _, part in claims:
             for variable in _variables_in(part):
+                if hasattr(variable, "dual_of"):
+                    raise ValueError(f"Nobody can own {variable.name()}: its constraint determines it.")
                 if not self.lowering.knows(variable):
                     self._declare(variable)
         # Variables are the first nodes after the two constants, so a node's number gives its place in x.
@@ -157,7 +207,7 @@ class Statement:
                 numbers = np.broadcast_to(dense(bound), variable.shape).ravel()
                 numbers = as_bound(numbers, f"A bound of the {called(variable)}", np.nan).reshape(variable.shape)
                 bounds[side] = (np.maximum, np.minimum)[side](bounds[side], numbers)
-        words = _entry_words(called(variable), variable.shape)
+        words = _entry_words(called(variable), variable)
         slots, nodes = self.unknowns.add(
             self.lowering.graph, variable.shape, words, _NOBODY, _NOBODY, (bounds[0], bounds[1])
         )
@@ -175,7 +225,9 @@ class Statement:
                     where = f"the {('lower', 'upper')[side]} bound of the {called(variable)}"
                     excess = (self.lowering(variable, where) - self.lowering(bound, where)) * (2.0 * side - 1)
                     party = self.unknowns["owner"][slots].reshape(excess.shape)
-                    self.rules.add(excess.ids, _entry_words(where, variable.shape), party)
+                    entries = self.rules.add(excess.ids, _entry_words(where, variable), party)
+                    nodes = np.broadcast_to(self.lowering(bound, where).ids, excess.shape)
+                    self.parametric_bounds.append((side, slots.ravel(), nodes, entries.ravel()))
 
     def _cost(self, party: int) -> int:
         import cvxpy as cp
@@ -184,23 +236,20 @@ class Statement:
         value = self.lowering(objective.args[0], f"the objective of {self.who(party)}")
         return (-value if isinstance(objective, cp.Maximize) else value).ids.item()
 
-    def _constraint(self, constraint: Any, title: str, party: int) -> None:
+    def _constraint(self, constraint: Any, party: int) -> None:
         import cvxpy as cp
 
-        excess: Nodes = self.lowering(constraint.expr, title)
+        number = len(self.entries)
+        excess: Nodes = self.lowering(constraint.expr, self._titles[number])
         excess = -excess if isinstance(constraint, cp.NonNeg) else excess
-        equal = isinstance(constraint, cp.constraints.Equality | cp.Zero)
+        equal = is_equality(constraint)
         idle = np.zeros(excess.shape, bool)
         for side, limit in zip(constraint.args, (-np.inf, np.inf)) if len(constraint.args) == 2 and not equal else ():
             if self.lowering.knows(side) and self.lowering.ids(side) is None:
                 idle |= dense(side.value) == limit
         nodes = np.where(idle, excess.graph.nodes(-1.0).ids, excess.ids) if idle.any() else excess.ids
-        number = len(self.constraints)
-        self.constraints.append(constraint)
-        self._titles.append(title)
-        self.entries.append(
-            self.rules.add(nodes, lambda place: self.title(number) + at_index(place, nodes.shape), party, equal)
-        )
+        self.excesses.append(excess.ids)
+        self.entries.append(self.rules.add(nodes, partial(self._constraint_words, number), party, equal))
 
     def _condition(self, slots: Array, variable: Any, expression: Any) -> Array:
         where = f"the condition of the {called(next(_variables_in(variable)))}"
@@ -227,5 +276,5 @@ def _distinct(names: list[str]) -> list[str]:
     return [name if (number := next(counts[name])) == 1 else f"{name}#{number}" for name in names]
 
 
-def _entry_words(title: str, shape: tuple[int, ...]) -> Words:
-    return lambda place: title + at_index(place, shape)
+def _entry_words(title: str, variable: Any) -> Words:
+    return lambda place: title + at_entry_of(variable, place)

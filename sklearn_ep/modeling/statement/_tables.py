@@ -13,12 +13,6 @@ from ..graph._tape import VARIABLE
 Words: TypeAlias = Callable[[int], str]  # from a place in a block to what a message calls it
 
 
-def at_index(place: int, shape: tuple[int, ...]) -> str:
-    """Return the words for a flat place in an array, or none if it has one entry."""
-    index = tuple(map(int, np.unravel_index(place, shape))) if np.prod(shape) > 1 else ()
-    return f" at index {index[0] if len(index) == 1 else index}" if index else ""
-
-
 class _Table:
     """Columns that grow by blocks."""
 
@@ -55,7 +49,7 @@ class Unknowns(_Table):
     """
 
     def __init__(self) -> None:
-        super().__init__(owner=np.int64, serves=np.int64, lower=float, upper=float, start=np.int64)
+        super().__init__(owner=np.int64, serves=np.int64, lower=float, upper=float, start=np.int64, node=np.int64)
 
     def add(
         self,
@@ -68,8 +62,9 @@ class Unknowns(_Table):
         start: Any = ZERO,
     ) -> tuple[Array, Nodes]:
         """Add an array of unknowns, and return their places in x and their nodes."""
-        slots = self._append(shape, words, owner=owner, serves=serves, lower=bounds[0], upper=bounds[1], start=start)
-        return slots, graph.leaves(VARIABLE, slots)
+        nodes = graph.leaves(VARIABLE, self.size + np.arange(int(np.prod(shape))).reshape(shape))
+        columns = dict(owner=owner, serves=serves, lower=bounds[0], upper=bounds[1], start=start, node=nodes.ids)
+        return self._append(shape, words, **columns), nodes
 
 
 class Rules(_Table):

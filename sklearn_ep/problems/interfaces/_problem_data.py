@@ -214,6 +214,14 @@ class ProblemData(ABC):
         """Return a sentence that names what a certificate of infeasibility rests on."""
         return ""
 
+    def explain_runaway(self, points: list[Array]) -> str:
+        """Return a sentence that names what grows without limit, given the best point and then any others."""
+        return ""
+
+    def reversed_conditions(self, x: Array) -> str | None:
+        """Name the user's conditions whose signs seem reversed around x, or return ``None`` if there can be none."""
+        return None
+
     def conflict(self) -> str:
         """Return a sentence for a warning, which names the constraints that leave the set empty."""
         return "No point meets all its constraints."

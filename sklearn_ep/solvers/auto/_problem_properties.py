@@ -55,7 +55,12 @@ class Properties:
 
     @property
     def is_warm(self) -> bool:
-        return self._driver.is_warm and not self.has_cheap_steps and self.has_newton_system
+        return self._driver.is_warm
+
+    @property
+    def may_start_near(self) -> bool:
+        is_given = self.is_warm or (self._driver.has_own_start and self.is_nonlinear_model)
+        return is_given and not self.has_cheap_steps and self.has_newton_system
 
     @property
     def has_noisy_gradients(self) -> bool:

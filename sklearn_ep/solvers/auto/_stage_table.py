@@ -38,11 +38,13 @@ class Stage(NamedTuple):
 ROUTE: dict[str, list[Stage]] = {
     # Games under huge fixed costs, whose Jacobian would be all noise.
     "has_noisy_gradients": [Stage(Anderson(max_iter=60))],
-    "is_warm": [
-        # A path of bimatrix games, which must stay on its branch.
+    "may_start_near": [
+        # A path of bimatrix games, which must stay on its branch; a general equilibrium from its benchmark.
         Stage(LocalNewton()),
         # Cars in closed loop.
-        Stage(InteriorPoint(warm_start=True, max_iter=100), lambda p: p.is_nonlinear_model, start="origin"),
+        Stage(
+            InteriorPoint(warm_start=True, max_iter=100), lambda p: p.is_warm and p.is_nonlinear_model, start="origin"
+        ),
     ],
     "has_formulas_to_factorise": [
         # Cournot firms in 10,000 markets, where it takes half as many steps as the next.

@@ -1,0 +1,1 @@
+"""Labels along the axes of variables and parameters. Nothing here needs pandas."""
