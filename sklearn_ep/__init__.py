@@ -10,6 +10,8 @@ from .engine._iteration_backends import Step
 from .engine._oracle import Oracle
 from .inference._regressor import EquilibriumRegressor
 from .inference._sensitivity import sensitivity
+from .leaders._solver import StackelbergSolver
+from .leaders._stackelberg import Stackelberg
 from .modeling._agent import Agent
 from .modeling._dual import dual
 from .modeling._model import Model
@@ -104,6 +106,8 @@ __all__ = [
     "Report",
     "SemismoothNewton",
     "ShrinkingExtragradient",
+    "Stackelberg",
+    "StackelbergSolver",
     "Step",
     "SubgradientExtragradient",
     "VariationalInequality",

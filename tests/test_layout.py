@@ -21,6 +21,7 @@ PARTS = [
     "solvers.auto",
     "inference",
     "modeling",
+    "leaders",
     "layers",
     "torch",
     "jax",

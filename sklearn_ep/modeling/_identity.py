@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..linalg._basics import dense
-from .statement._statement import Statement
 
 # The objects of the models that have been pickled here, for any copy that comes back.
 _ORIGINALS: "weakref.WeakValueDictionary[tuple[bytes, int], Any]" = weakref.WeakValueDictionary()
@@ -30,8 +29,10 @@ def _may_be_a_copy(thing: Any, own: Any) -> bool:
 class Identities:
     """Finds a model's own variable, parameter or constraint, given it, its original or a copy."""
 
-    def __init__(self, statement: Statement, family: bytes | None = None) -> None:
-        self._objects = [*statement.variables, *statement.lowering.parameters, *statement.constraints]
+    def __init__(self, objects: list[Any], family: bytes | None = None, below: "Identities | None" = None) -> None:
+        """``below`` has the objects of a model under this one."""
+        self._objects = objects
+        self._below = below
         self._family = family or os.urandom(16)
         self._originals = {id(own): _ORIGINALS.get((self._family, place)) for place, own in enumerate(self._objects)}
         self._by_identity = {id(twin): own for own in self._objects for twin in self.twins(own)}
@@ -44,6 +45,8 @@ class Identities:
         """Return the model's object that this one stands for, or ``None``."""
         if id(thing) in self._by_identity:
             return self._by_identity[id(thing)]
+        if self._below is not None and (own := self._below.own(thing)) is not None:
+            return own
         own = self._by_key.get(_key(thing)) if hasattr(thing, "id") and hasattr(thing, "shape") else None
         return own if own is not None and _may_be_a_copy(thing, own) else None
 

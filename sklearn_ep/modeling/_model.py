@@ -18,7 +18,7 @@ from ..problems._base import Problem
 from ._agent import Agent, constraints_in, expression_of, listed
 from ._identity import Identities
 from ._model_data import ModelData
-from ._outputs import Outputs, constraint_number
+from ._outputs import Outputs
 from ._stale import note_value
 from ._statics import ModelFamily
 from ._table import Listing, frame, long_frame
@@ -89,7 +89,7 @@ class Model(Problem):
             raise ValueError("A Model needs at least one agent or condition.")
         statement = Statement(**stated)
         values = np.concatenate([[], *(parameter_value(each, each.value) for each in statement.lowering.parameters)])
-        self._bind(stated, Instance(System(statement, values), values), Identities(statement))
+        self._bind(stated, Instance(System(statement, values), values), Identities(statement.objects))
         for parameter in statement.lowering.parameters:
             note_value(parameter)
 
@@ -122,7 +122,9 @@ class Model(Problem):
             self._bind(stated, Instance(instance.system, values, instance), identities)
             return
         statement = Statement(**stated)
-        self._bind(stated, Instance(System(statement, first), values), Identities(statement, parameters["family"]))
+        self._bind(
+            stated, Instance(System(statement, first), values), Identities(statement.objects, parameters["family"])
+        )
         _UNPICKLED[key] = self
 
     def __repr__(self) -> str:
@@ -170,12 +172,18 @@ class Model(Problem):
         Model
         """
         instance = self._problem_data.instance
-        system = instance.system
         numbers = instance.parameters.copy()
         given = set(self._problem_data.given)
         for parameter, place, value in self._entries(values, "Parameter", "at"):
             numbers[place] = parameter_value(parameter, value)
             given.add(place[0])
+        other = self._at(numbers)
+        internals_of(other)[0].given = frozenset(given)
+        return other
+
+    def _at(self, numbers: Array) -> Self:
+        instance = self._problem_data.instance
+        system = instance.system
         if not system.holds_at(numbers):
             system = System(Statement(**self._stated()), numbers)
         other = object.__new__(type(self))
@@ -183,7 +191,6 @@ class Model(Problem):
         other._bind(
             self._stated(), Instance(system, numbers, instance if system is instance.system else None), self._identities
         )
-        other._problem_data.given = frozenset(given)
         return other
 
     def pack(self, values: Mapping[Any, ArrayLike]) -> Array:
@@ -220,26 +227,11 @@ class Model(Problem):
         ----------
         fit : fitted solver, or array-like of shape (dim,)
         """
-        data = self._problem_data
         instance = self._problem_data.instance
-        x = solution_of(fit, data)
-        statement = instance.system.statement
-        row_multipliers = self._checked_multipliers(x, fit)
-        for leaves, places, values in (
-            (statement.lowering.parameters, statement.lowering.parameter_slots, instance.parameters),
-            (statement.variables, statement.slots, x),
-        ):
-            for leaf, slots in zip(leaves, places):
-                for twin in self._identities.twins(leaf):
-                    twin.save_value(np.array(values[slots]).reshape(leaf.shape))
-        for parameter in statement.lowering.parameters:
-            for twin in self._identities.twins(parameter):
-                note_value(twin)
-        multipliers = instance.multipliers(x, row_multipliers)
-        # Where agents list the same constraint, the first one's price is written last.
-        for constraint, entries in reversed(list(zip(statement.constraints, statement.entries))):
-            for twin in self._identities.twins(constraint):
-                twin.save_dual_value(np.array(multipliers[entries]))
+        x = solution_of(fit, self._problem_data)
+        write_values(
+            instance.system, self._identities, instance.parameters, np.r_[x, self._checked_multipliers(x, fit)]
+        )
 
     def _checked_multipliers(self, x: Array, fit: Any) -> Array:
         """Return the multipliers of the rows, with a warning if a converged fit was made on another model."""
@@ -355,11 +347,7 @@ class Model(Problem):
             if outputs is not None:
                 return frame(of, value=outputs.function.at(outputs.parameters(instance.parameters))(z))
             listing = Listing(instance, z)
-            if of is None:
-                return long_frame(*listing.parts())
-            if own is None:
-                return listing.of_constraint(constraint_number(system, self._identities, of))
-            return listing.of_variable(next(k for k, each in enumerate(system.statement.variables) if each is own))
+            return long_frame(listing.parts()) if of is None else listing.of(of, self._identities)
 
     def sensitivity(self, fit: Any, of: Any, wrt: Any) -> Array:
         """Return the derivative of an expression, or of a constraint's price, as a parameter moves the equilibrium.
@@ -427,3 +415,27 @@ def internals_of(model: Model) -> tuple[ModelData, Identities]:
 def find_parameter(model: Model, key: Any) -> tuple[Any, Array]:
     """Return a model's own parameter, given it or its name, and its places among all the parameters."""
     return model._find(key, "Parameter")  # noqa: SLF001
+
+
+def at_parameters(model: Model, numbers: Array) -> Model:
+    """Return a model at other values of all its parameters, which come first among these numbers."""
+    return model._at(numbers[: internals_of(model)[0].instance.parameters.size])  # noqa: SLF001
+
+
+def write_values(system: System, identities: Identities, parameters: Array, z: Array) -> None:
+    """Give the user's cvxpy objects their values at z, the unknowns and then the multipliers of the rows."""
+    statement = system.statement
+    for leaves, places, values in (
+        (statement.lowering.parameters, statement.lowering.parameter_slots, parameters),
+        (statement.variables, statement.slots, z),
+    ):
+        for leaf, slots in zip(leaves, places):
+            for twin in identities.twins(leaf):
+                twin.save_value(np.array(values[slots]).reshape(leaf.shape))
+    for parameter in statement.lowering.parameters:
+        for twin in identities.twins(parameter):
+            note_value(twin)
+    # Where agents list the same constraint, the first one's price is written last.
+    for constraint, entries in reversed(list(zip(statement.constraints, statement.entries))):
+        for twin in identities.twins(constraint):
+            twin.save_dual_value(np.array(z[system.multiplier_places[entries]]))

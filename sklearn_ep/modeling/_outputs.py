@@ -1,5 +1,6 @@
 """Expressions, multipliers and objectives of a model, as one function of its unknowns and its multipliers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,17 +25,20 @@ def constraint_number(system: System, identities: Identities, constraint: Any) -
 class Outputs:
     """The entries of all that is wanted, end to end, in z: the unknowns, and then the multipliers of the rows."""
 
-    def __init__(self, system: System, identities: Identities, wanted: list[Any]) -> None:
+    def __init__(self, system: System, identities: Identities, wanted: list[Any], given: Sequence[Any] = ()) -> None:
+        """The ``given`` leaves are read as further parameters, whose values follow the model's."""
         self._system = system
         self._identities = identities
         self._lowering = system.statement.lowering.copy(identities.own, self._multipliers)
         self._duals = {number: nodes for number, (_, nodes) in system.statement.duals.items()}
         self.has_multipliers = False
+        for leaf in given:
+            self._lowering.declare(leaf, self._lowering.as_parameter(leaf))
         nodes = [self._nodes(each) for each in wanted]
         self.shapes = [ids.shape for ids in nodes]
         self.function = Function(self._lowering.graph.tape(), np.concatenate([ids.ravel() for ids in nodes]))
-        foreign = self._lowering.parameters[len(system.statement.lowering.parameters) :]
-        if foreign:
+        foreign = self._lowering.parameters[len(system.statement.lowering.parameters) + len(given) :]
+        if foreign or given:
             self._lowering.require_one_order(system.statement.variables)
         self._foreign_values = [parameter_value(each, each.value) for each in foreign]
 
@@ -55,10 +59,8 @@ class Outputs:
         number = constraint_number(system, self._identities, constraint)
         self.has_multipliers = True
         if number not in self._duals:
-            places = np.empty(system.rules.size, np.int64)
-            places[system.with_multiplier] = system.multiplier_slots
-            places[system.rows] = system.dim + np.arange(system.rows.size)
-            self._duals[number] = self._lowering.graph.leaves(op.VARIABLE, places[system.statement.entries[number]]).ids
+            places = system.multiplier_places[system.statement.entries[number]]
+            self._duals[number] = self._lowering.graph.leaves(op.VARIABLE, places).ids
         return self._duals[number]
 
     def parameters(self, own: Array) -> Array:

@@ -11,10 +11,15 @@ from ..inference.derivative._active_set import ActiveSet
 from ..inference.derivative._conditions import KKTComplementarity
 from ..linalg._scaling import NOISE
 from ..verify._kkt_criterion import typical_sizes
+from ._identity import Identities
+from ._outputs import constraint_number
 from .conditions._instance import Instance
 from .graph._function import Function
 from .labels._axes import Axes, is_labelled
 from .labels._expressions import axes_of
+
+# Some named variables, some named constraints, and the columns over all their entries.
+Part = tuple[list[tuple[str, Any]], list[tuple[str, Any]], dict[str, Array]]
 
 
 def _pandas() -> Any:
@@ -55,16 +60,19 @@ def frame(thing: Any, **columns: Array) -> Any:
     return _pandas().DataFrame(data, _index(thing.shape, axes_of(thing)))
 
 
-def long_frame(variables: list[tuple[str, Any]], constraints: list[tuple[str, Any]], columns: dict[str, Array]) -> Any:
-    """Return one table of some named variables and then constraints, given the columns over all their entries."""
+def long_frame(*parts: Part) -> Any:
+    """Return one table of several parts. A column that a part lacks is NaN there."""
     pd = _pandas()
-    names, things = zip(*variables, *constraints)
-    sizes = [math.prod(thing.shape) for thing in things]
-    labels = [label for thing in things for label in _labels(thing.shape, axes_of(thing))]
-    kinds = ["variable"] * len(variables) + ["constraint"] * len(constraints)
-    words = {"kind": np.repeat(kinds, sizes), "name": np.repeat(np.array(names, object), sizes)}
-    words["label"] = pd.Series(labels, dtype=object)
-    return pd.DataFrame(words | {name: column + 0.0 for name, column in columns.items()})
+    frames = []
+    for variables, constraints, columns in parts:
+        names, things = zip(*variables, *constraints)
+        sizes = [math.prod(thing.shape) for thing in things]
+        labels = [label for thing in things for label in _labels(thing.shape, axes_of(thing))]
+        kinds = ["variable"] * len(variables) + ["constraint"] * len(constraints)
+        words = {"kind": np.repeat(kinds, sizes), "name": np.repeat(np.array(names, object), sizes)}
+        words["label"] = pd.Series(labels, dtype=object)
+        frames.append(pd.DataFrame(words | {name: column + 0.0 for name, column in columns.items()}))
+    return pd.concat(frames, ignore_index=True)
 
 
 class Listing:
@@ -76,7 +84,7 @@ class Listing:
         self._statement = instance.system.statement
         self._z = z
         self._x = z[: self._system.dim]
-        self._duals = instance.multipliers(self._x, z[self._system.dim :])
+        self._duals = z[self._system.multiplier_places]
         self._conditions = KKTComplementarity(instance.stated_conditions(raises=False))
 
     def _values(self, nodes: Array) -> Array:
@@ -92,12 +100,14 @@ class Listing:
             marginal[slots] += (1 - 2 * side) * self._duals[entries]
         return dict(value=self._x, lower=bounds[0], upper=bounds[1], marginal=marginal)
 
-    def of_variable(self, number: int) -> Any:
-        slots = self._statement.slots[number]
-        return frame(self._statement.variables[number], **{name: each[slots] for name, each in self._variables.items()})
-
-    def of_constraint(self, number: int) -> Any:
+    def of(self, thing: Any, identities: Identities) -> Any:
+        """Return the table of one of the model's variables or constraints."""
         statement = self._statement
+        own = identities.own(thing)
+        for variable, slots in zip(statement.variables, statement.slots):
+            if variable is own:
+                return frame(variable, **{name: each[slots] for name, each in self._variables.items()})
+        number = constraint_number(self._system, identities, thing)
         slack = -self._values(statement.excesses[number])
         return frame(statement.constraints[number], slack=slack, dual=self._duals[statement.entries[number]])
 
@@ -113,7 +123,7 @@ class Listing:
             errors = np.minimum(errors, excused)
         outside = np.abs(z - inside) / (np.abs(z) + active_set.natural_sizes)
         misses = np.nan_to_num(np.maximum(errors, outside), nan=np.inf, posinf=np.inf)
-        of_rules = self._instance.multipliers(misses[: self._system.dim], misses[self._system.dim :])
+        of_rules = misses[self._system.multiplier_places]
         system = self._system
         is_kink = np.arange(system.dim) >= self._statement.dim
         is_kink[system.multiplier_slots] = False
@@ -124,8 +134,8 @@ class Listing:
             misses[slots] = np.maximum(misses[slots], of_rules[entries])
         return misses, of_rules
 
-    def parts(self) -> tuple[list[tuple[str, Any]], list[tuple[str, Any]], dict[str, Array]]:
-        """Return the arguments of :func:`long_frame` for the whole model."""
+    def parts(self) -> Part:
+        """Return the table of the whole model."""
         statement = self._statement
         entries, nodes = (
             np.concatenate([np.empty(0, np.int64), *(each.ravel() for each in arrays)])

@@ -197,8 +197,8 @@ class KKTCriterion(Criterion):
             data += self._constants
         elif (has_run_off := np.abs(z) > limits.RUNAWAY * self._units().variables).any():
             # Nothing holds it there if it has no part in the equations that must hold, as when its effect has vanished.
-            must_hold = (system.natural(z, G) == G) & (terms > 0)
-            shares = column_peaks(system.jacobian(z), must_hold / np.where(must_hold, terms, 1.0)) * np.abs(z)
+            must_hold = (system.natural(z, G) == G) & (data > 0)
+            shares = column_peaks(system.jacobian(z), must_hold / np.where(must_hold, data, 1.0)) * np.abs(z)
             if (shares < limits.NEGLIGIBLE)[has_run_off & (system.lower < z) & (z < system.upper)].any():
                 return True
         is_far = terms > limits.DATA_RANGE * data

@@ -153,12 +153,7 @@ class Instance:
 
     def multipliers(self, x: Array, row_multipliers: Array) -> Array:
         """Return the multiplier of every entry of the rules."""
-        multipliers = np.empty(self.system.rules.size)
-        multipliers[self.system.rows], multipliers[self.system.with_multiplier] = (
-            row_multipliers,
-            x[self.system.multiplier_slots],
-        )
-        return multipliers
+        return np.r_[x, row_multipliers][self.system.multiplier_places]
 
     def violations(self, x: Array, row_multipliers: Array) -> Array:
         """Return how far each unknown's condition is from holding, at these multipliers of the rows."""

@@ -43,6 +43,16 @@ def weighted_pieces(pieces: Nodes, count: float, slopes: Nodes, level: Nodes) ->
     return (slopes * pieces).sum(), level[:, None] - pieces, slopes.sum() - count
 
 
+def norm_conditions(entries: Nodes, p: float, slopes: Nodes, size: Nodes) -> tuple[Nodes, Nodes, Nodes]:
+    """Return a p-norm as Σ slope·entry, and the conditions of the slopes and of its size, which is at least zero.
+
+    The slopes are the point of the dual unit ball that makes that sum largest. This holds at the apex too.
+    """
+    q = p / (p - 1)
+    direction = _signed_power(slopes, q - 1)
+    return (slopes * entries).sum(), size[:, None] * direction - entries, (1.0 - (slopes * direction).sum()) / q
+
+
 def as_largest(kind: int, constant: float, children: Nodes) -> tuple[Nodes, float]:
     """Return the pieces of polyhedral kinks, and how many of the largest each adds up."""
     if kind == op.LARGEST:
@@ -211,20 +221,15 @@ class Kinks:
         return value
 
     def _norm(self, party: int, nodes: Array, children: Nodes, stated: Nodes, p: float) -> Nodes:
-        """Return ‖u‖ as y·u, with y the point of the dual unit ball that makes it largest. This holds at u = 0 too."""
         given = self._statement.given
         norm = children.like(nodes)
-        q = p / (p - 1)
         start = _signed_power(stated / (norm + _TINY)[:, None], p - 1)
         slope_slots, slopes = self._add(party, nodes, children.shape, given, start, -np.inf)
         size_slots, size = self._add(party, nodes, nodes.shape, given, norm, 0.0)
         self.slope_slots.append(slope_slots.ravel())
-        direction = _signed_power(slopes, q - 1)
-        self.equations += [
-            (slope_slots.ravel(), (size[:, None] * direction - children).ids.ravel()),
-            (size_slots, ((1.0 - (slopes * direction).sum()) / q).ids),
-        ]
-        return (slopes * children).sum()
+        value, for_slopes, for_size = norm_conditions(children, p, slopes, size)
+        self.equations += [(slope_slots.ravel(), for_slopes.ids.ravel()), (size_slots, for_size.ids)]
+        return value
 
 
 def _level(pieces: Nodes, count: float) -> Nodes:

@@ -69,6 +69,14 @@ class System:
         signs = np.where(self.equal[self.rows], -np.inf, 0.0)
         return np.r_[self.lower, signs], np.r_[self.upper, np.full(self.rows.size, np.inf)]
 
+    @cached_property
+    def multiplier_places(self) -> Array:
+        """The place of each rule's multiplier in z: the unknowns, and then the multipliers of the rows."""
+        places = np.empty(self.rules.size, np.int64)
+        places[self.with_multiplier] = self.multiplier_slots
+        places[self.rows] = self.dim + np.arange(self.rows.size)
+        return places
+
     def holds_at(self, parameters: Array) -> bool:
         """Tell whether the same conditions are right at other parameters."""
         domains = same_domains(self.statement, self._powers, self.first_parameters, parameters)

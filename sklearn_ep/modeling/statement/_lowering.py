@@ -122,7 +122,7 @@ class Lowering:
                 "it, or pair it with a condition."
             )
         if isinstance(part, cp.Parameter):
-            return self._parameter(part)
+            return self.as_parameter(part)
         inner = arguments(part)
         if isinstance(part, cp.Constant | cp.atoms.atom.Atom) and all(self.ids(each) is None for each in inner):
             return None
@@ -133,7 +133,7 @@ class Lowering:
         except NotImplementedError as error:
             raise ValueError(f"The atom {type(part).__name__} in {where} is not supported: {error}.") from None
 
-    def _parameter(self, parameter: Any) -> Array:
+    def as_parameter(self, parameter: Any) -> Array:
         import cvxpy as cp
 
         if parameter.is_complex():

@@ -33,6 +33,13 @@ def stated_bounds(leaf: Any) -> Iterator[tuple[int, Any]]:
             yield side, leaf.bounds[side]
 
 
+def require_only_bounds(leaf: Any, rule: str) -> None:
+    """Refuse any attribute that is not a sign or a bound."""
+    for name, value in leaf.attributes.items():
+        if name not in _ALLOWED and value is not False and value is not None:
+            raise ValueError(f"The {called(leaf)} is declared {name}, but {rule}, with nonneg, nonpos or bounds.")
+
+
 def _variables_in(part: Any) -> Iterator[Any]:
     import cvxpy as cp
 
@@ -79,7 +86,7 @@ class Statement:
                 self._parties.append(party)
         paired = self._assign([variable for variable, _ in conditions])
         self.dim = self.unknowns.size
-        self.names = _distinct([variable.name() for variable in self.variables])
+        self.names = distinct([variable.name() for variable in self.variables])
         self.costs = np.array([self._cost(party) for party in range(len(agents))], np.int64)
         for party, constraint in zip(self._parties, self.constraints):
             self._constraint(constraint, party)
@@ -103,6 +110,11 @@ class Statement:
     def parts(self) -> list[Any]:
         """The expressions of the model, with each after those in it."""
         return inner_first(self._stated)
+
+    @property
+    def objects(self) -> list[Any]:
+        """What a user may name."""
+        return [*self.variables, *self.lowering.parameters, *self.constraints]
 
     def who(self, party: int) -> str:
         """Return what a message calls a party."""
@@ -195,12 +207,7 @@ class Statement:
     def _declare(self, variable: Any) -> None:
         import cvxpy as cp
 
-        for name, value in variable.attributes.items():
-            if name not in _ALLOWED and value is not False and value is not None:
-                raise ValueError(
-                    f"The {called(variable)} is declared {name}, but a Model has only continuous real variables, "
-                    "with nonneg, nonpos or bounds."
-                )
+        require_only_bounds(variable, "a Model has only continuous real variables")
         bounds = [np.full(variable.shape, -np.inf), np.full(variable.shape, np.inf)]
         for side, bound in stated_bounds(variable):
             if not isinstance(bound, cp.Expression):
@@ -270,7 +277,7 @@ class Statement:
         party[shared[first_owner[nodes] == self.market]] = self.market
 
 
-def _distinct(names: list[str]) -> list[str]:
+def distinct(names: list[str]) -> list[str]:
     """Return the names, with "#2", "#3" and so on after those that repeat."""
     counts = defaultdict[str, Iterator[int]](lambda: count(1))
     return [name if (number := next(counts[name])) == 1 else f"{name}#{number}" for name in names]

@@ -1,0 +1,1 @@
+"""Leaders above a model: mathematical programs with equilibrium constraints."""
