@@ -88,7 +88,7 @@ def toll_revenue(seed, side=3, tolled=4):
 
 
 def streets(rng, rows, columns, origins):
-    """Return a grid of two-way roads: its incidence, free times, capacities, and each origin's net trips at each node."""
+    """Return a grid of two-way roads: its incidence, free times, capacities, and each origin's net trips."""
     nodes = [(i, j) for i in range(rows) for j in range(columns)]
     roads = [(u, v) for u in nodes for v in nodes if abs(u[0] - v[0]) + abs(u[1] - v[1]) == 1]
     ends = np.array([[(node == u) - (node == v) for u, v in roads] for node in nodes], float)

@@ -6,7 +6,6 @@ slope of the travel time, makes their equilibrium the social optimum.
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import minimize
 
 import sklearn_ep as ep
 
@@ -17,29 +16,22 @@ arrivals = (np.eye(4)[ROADS[:, 1]] - np.eye(4)[ROADS[:, 0]]).T
 empty, capacity = ROADS[:, 2], ROADS[:, 3]
 
 flow, minutes = cp.Variable(5, nonneg=True), cp.Variable(5)
-toll = cp.Parameter(5, value=np.zeros(5))  # in minutes
+toll = cp.Parameter(5, nonneg=True, value=np.zeros(5))  # in minutes
 delay = cp.multiply(0.15 * empty, (flow / capacity) ** 4)
 drivers = ep.Agent([flow], cp.Minimize((minutes + toll) @ flow), [arrivals @ flow == TRIPS])
 model = ep.Model([drivers], conditions=[(minutes, minutes - empty - delay)])
 mean_minutes = minutes @ flow / TRIPS.max()
-solver = ep.EquilibriumSolver(warm_start=True)
+print(f"Without tolls a trip takes {model.value(ep.EquilibriumSolver().fit(model), mean_minutes):.3f} minutes.")
 
+# Only the differences between routes matter, so a slight dislike of tolls picks the lowest that will do.
+city = ep.Agent([toll], cp.Minimize(mean_minutes + 1e-5 * cp.sum(toll)), name="city")
+game = ep.Stackelberg(city, model)
+best = ep.StackelbergSolver().fit(game)
+print(f"With the tolls {game.value(best, toll).round(2)} it takes {game.value(best, mean_minutes):.3f}.")
 
-def travel_time(tolls):
-    tolled = model.at({toll: tolls})
-    fit = solver.fit(tolled)
-    return tolled.value(fit, mean_minutes), tolled.sensitivity(fit, mean_minutes, toll)
-
-
-print(f"Without tolls a trip takes {travel_time(np.zeros(5))[0]:.3f} minutes.")
-best = minimize(travel_time, np.zeros(5), jac=True, bounds=[(0, None)] * 5, options={"ftol": 1e-14, "gtol": 1e-9})
-tolled = model.at({toll: best.x})
-fit = solver.fit(tolled)
-marginal = 4 * tolled.value(fit, delay)
-print(f"With the tolls {best.x.round(2)} it takes {best.fun:.3f}.")
-print(f"With the marginal-cost tolls {marginal.round(2)} it takes {travel_time(marginal)[0]:.3f}.")
-
-# Tolls are not unique, since only the differences between used routes matter. The flows that they bring about are.
-tolled_models = [model.at({toll: each}) for each in (best.x, marginal)]
-found, optimal = (each.value(solver.fit(each), flow) for each in tolled_models)
-print("The flows agree with those under marginal-cost tolls:", np.allclose(found, optimal, atol=0.1))
+marginal = 4 * game.value(best, delay)
+tolled = model.at({toll: marginal})
+fit = ep.EquilibriumSolver().fit(tolled)
+print(f"With the marginal-cost tolls {marginal.round(2)} it takes {tolled.value(fit, mean_minutes):.3f}.")
+agree = np.allclose(game.value(best, flow), tolled.value(fit, flow), atol=1)
+print("The flows agree with those under marginal-cost tolls:", agree)

@@ -41,6 +41,7 @@ EXAMPLES = {
     "recover_costs": "within two standard errors",
     "river_basin": "[21.145 16.028  2.726]",
     "storage_market": "0 MWh: peak price 109.1",
+    "strategic_bidder": "The scan finds no better bid: True",
     "sweep": "Out of range: 42",
     "tax_incidence": "buyers bear 0.600",
 }

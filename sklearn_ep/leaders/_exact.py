@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs import Array
+from ..kkt._system import ROUNDING
 from ..modeling.graph import _tape as op
 from ._leaders import Leaders
 from ._program import Program
@@ -64,6 +65,26 @@ def _formulas(problem: Scaled, variables: list[Any]) -> list[Any]:
     return [nodes[node] * (1 / size) for node, size in zip(function.outputs[problem.rows], problem.outputs.tolist())]
 
 
+def _duality_gap(problem: Scaled, variables: list[Any], equations: list[Any]) -> Any:
+    """Return the sum of the products of the pairs, written so that those of multipliers with variables cancel.
+
+    It is zero at any feasible point. As a cut it bounds the multipliers, which a product in the objective needs.
+    """
+    from pyscipopt import Expr, quicksum
+
+    program = problem.program
+    pairs = problem.pairs
+    count = program.choices[0]
+    if program.degrees[1 : 1 + count].max() > 1:
+        return None
+    weights = (problem.sizes[:count] * problem.outputs[1 : 1 + count]).tolist()
+    gap = quicksum(weight * variable * equation for weight, variable, equation in zip(weights, variables, equations))
+    for place, sign, bound, slack in zip(*(each[pairs.variable < count].tolist() for each in pairs)):
+        gap += weights[place] * sign * (variables[place] - bound) * variables[slack]
+    largest = max(map(abs, gap.terms.values()), default=0.0)
+    return Expr({term: factor / largest for term, factor in gap.terms.items() if abs(factor) > ROUNDING * largest})
+
+
 def prove(problem: Scaled, incumbent: Array | None, seconds: float) -> Proof:
     """Solve with each pair as a special ordered set, which needs no bound on the multipliers."""
     from pyscipopt import Model
@@ -88,6 +109,8 @@ def prove(problem: Scaled, incumbent: Array | None, seconds: float) -> Proof:
         distances.append(model.addVar())
         model.addCons(distances[-1] == sign * (variables[place] - bound))
         model.addConsSOS1([distances[-1], variables[slack]])
+    if (gap := _duality_gap(problem, variables, equations)) is not None:
+        model.addCons(gap + 0 * level <= 0)
     if incumbent is not None:
         start = model.createSol()
         numbers = np.r_[incumbent, np.maximum(problem.pairs.sides(incumbent)[0], 0.0), problem.values(incumbent)[0]]

@@ -1,4 +1,4 @@
-"""The leaders as their user stated them: checked, and turned into formulas in the followers' unknowns and parameters."""
+"""The leaders as their user stated them: checked, and turned into formulas in the followers' z and parameters."""
 
 from typing import Any
 
@@ -93,7 +93,7 @@ class Leaders:
 
         found: dict[int, Any] = {}
         for k, part in enumerate(self.parts):
-            for leaf in inner_first(list(part.variables)):
+            for leaf in (inner for choice in part.variables for inner in inner_first([choice])):
                 if not isinstance(leaf, cp.Variable | cp.Parameter):
                     continue
                 own = self._theirs.own(leaf)
@@ -114,13 +114,15 @@ class Leaders:
                 function = self.outputs([choice]).function
                 if (function.tape.kind[function.outputs] != PARAMETER).any():
                     raise ValueError(
-                        f"A leader can choose a parameter or a variable, or a part such as x[0], but not {quote(choice) or 'a formula'}."
+                        "A leader can choose a parameter or a variable, or a part of one such as x[0], but not "
+                        f"{quote(choice) or 'a formula'}."
                     )
                 slots = function.tape.constant[function.outputs].astype(np.int64)
                 if (taken := (owner[slots] >= 0) & (owner[slots] != k)).any():
                     place = int(np.argmax(taken))
                     raise ValueError(
-                        f"Both {self.who(owner[slots[place]])} and {self.who(k)} choose {quote(choice) or 'one entry'}{at_entry_of(choice, place)}."
+                        f"Both {self.who(owner[slots[place]])} and {self.who(k)} choose "
+                        f"{quote(choice) or 'one entry'}{at_entry_of(choice, place)}."
                     )
                 owner[slots] = k
         slots = np.flatnonzero(owner >= 0)

@@ -20,10 +20,11 @@ from ._scaled import Scaled
 from ._sqp import Result, minimise, polished
 
 _PENALTY_RISE = 10.0
+_SPREAD = 1.5  # of the logarithms of the weights of the pairs
 _LARGEST_PENALTY = 1e5
 _ROUGH = 1e-4  # the accuracy of each penalised program, and the side of a pair that then counts as zero
-_ROUGH_STEPS = 25  # for each penalty
-_RELAXED_REACH = 1e3  # times the data: a penalised program that goes further is unbounded, though the game may not be
+_ROUGH_STEPS, _RELAXED_STEPS = 15, 60  # for each penalty, and for them all
+_RELAXED_REACH = 30.0  # times the data: a penalised program that goes further is unbounded, though the game may not be
 _REACH = 1e9  # the same for the game
 _ZERO = 1e-9  # a side of a pair at a polished point
 _NODES = 300  # of the search for a branch with a descent
@@ -54,13 +55,23 @@ class LocalSearch:
 
         return may_go_on
 
-    def relaxed(self, v: Array, penalty: float) -> Array:
+    def relaxed(self, v: Array, penalty: float, seed: int) -> Array:
         """Return where the penalised programs lead, at which the pairs are nearly complementary if all went well."""
         problem = self._problem
         result = Result(v, np.zeros(problem.is_curved.size), "")
         farthest = _RELAXED_REACH * max(1.0, np.abs(v).max())
-        while penalty <= _LARGEST_PENALTY:
-            found = minimise(problem, result, penalty, _ROUGH, farthest, self._counter(_ROUGH_STEPS))
+        # Weights of its own lead each start another way from the optimum of the relaxation, which all may share.
+        weights = np.random.default_rng(seed).lognormal(0.0, _SPREAD * (seed > 0), problem.pairs.slack.size)
+        last = self.n_iter + _RELAXED_STEPS
+        while penalty <= _LARGEST_PENALTY and self.n_iter < last:
+            found = minimise(
+                problem,
+                result,
+                penalty * weights,
+                _ROUGH,
+                farthest,
+                self._counter(min(_ROUGH_STEPS, last - self.n_iter)),
+            )
             if found.status != "diverged":
                 result = found
                 if (
@@ -85,7 +96,7 @@ class LocalSearch:
             before = cost
             if point is not None and (found := problem.values(point)[0]) < cost:
                 self.best, cost = point, found
-            if result.status in ("diverged", "max_iter") or self.best is None:
+            if result.status in ("diverged", "stalled", "max_iter") or self.best is None:
                 return "stalled" if result.status == "converged" else result.status
             has_gained = cost < before - self._tol
             if has_stepped_aside and not has_gained:
@@ -94,11 +105,16 @@ class LocalSearch:
                 return "stalled"
             descent = self._descent(self.best) if has_gained else None
             has_stepped_aside = descent is None
-            v = self.best
-            if descent is None:
-                v = problem.clip(v + _ASIDE * np.maximum(1.0, np.abs(v)) * fixed_direction(v.size, self.n_iter % 2))
             on_bound = np.less(*problem.pairs.sides(self.best)) if descent is None else descent
-            result = result._replace(v=v)
+            result = result._replace(v=self._aside(self.best) if descent is None else self.best)
+
+    def _aside(self, v: Array) -> Array:
+        """Return v with the choices moved a little, away from any bound that they are on."""
+        problem = self._problem
+        choices = problem.program.choices
+        move = np.zeros(v.size)
+        move[choices] = _ASIDE * np.maximum(1.0, np.abs(v[choices])) * fixed_direction(choices.size, 0)
+        return problem.clip(np.where(problem.clip(v + move) == v + move, v + move, v - move))
 
     def _descent(self, v: Array) -> Array | None:
         """Return a branch through v on which the cost falls to first order, or ``None`` if none is found.

@@ -37,7 +37,7 @@ class _Kinks(NamedTuple):
     """Kinks of one form: their pieces, how many they add up or else their p, and the places of their unknowns."""
 
     pieces: Function
-    count: float
+    order: float
     is_norm: bool
     slopes: Array
     levels: Array
@@ -45,11 +45,11 @@ class _Kinks(NamedTuple):
     def complete(self, w: Array) -> None:
         pieces = self.pieces.at(np.empty(0))(w).reshape(self.slopes.shape)
         if self.is_norm:
-            w[self.levels] = norms = np.linalg.norm(pieces, self.count, axis=1)
-            w[self.slopes] = np.sign(pieces) * np.abs(pieces / (norms + (norms == 0))[:, None]) ** (self.count - 1)
+            w[self.levels] = norms = np.linalg.norm(pieces, self.order, axis=1)
+            w[self.slopes] = np.sign(pieces) * np.abs(pieces / (norms + (norms == 0))[:, None]) ** (self.order - 1)
         else:
-            w[self.slopes] = np.clip(self.count - np.argsort(np.argsort(-pieces, axis=1), axis=1), 0.0, 1.0)
-            w[self.levels] = np.sort(pieces, axis=1)[:, -int(np.ceil(self.count))]
+            w[self.slopes] = np.clip(self.order - np.argsort(np.argsort(-pieces, axis=1), axis=1), 0.0, 1.0)
+            w[self.levels] = np.sort(pieces, axis=1)[:, -int(np.ceil(self.order))]
 
 
 class Program:
@@ -142,6 +142,7 @@ class Program:
         for bound, tighten, side in (self.lower, np.maximum, -1), (self.upper, np.minimum, 1):
             applies = is_own & ((side * factors > 0) | equal[rows] & (factors != 0))
             tighten.at(bound, places[applies], limits[applies] + 0.0)
+        self.upper = np.maximum(self.lower, self.upper)  # if they cross, a rule is left that cannot hold
 
     def _without_kinks(self, roots: Array) -> tuple[Array, Array]:
         """Replace each kink by unknowns, and return their places and their conditions."""

@@ -1,6 +1,6 @@
 """A leader's best reply: local searches from several starts, each checked against the followers themselves."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -23,9 +23,19 @@ from ._stackelberg import Stackelberg, parts_of_game
 
 _FOLLOWER_ITERATIONS = 400  # they need a few dozen where they have an equilibrium
 _ITERATIONS = 400  # of one start
-_PENALTIES = 1.0, None, 0.01, None  # the first penalty of the starts, in turn; with None it keeps to its own branch
+_PENALTIES = (
+    0.01,
+    None,
+    1.0,
+    None,
+    1e-3,
+    None,
+    0.1,
+    1e-3,
+)  # the first penalty of the starts, in turn; with None it keeps to its own branch
 _HOLDS = 1e-9  # the scaled violation of a leader's rule
-_LARGE = 1000  # unknowns, from which there are fewer starts by default, and no more samples than starts
+_STARTS = 2, 12  # the fewest and the most by default
+_EFFORT = 6000  # between those, the starts times the followers' unknowns
 _SAMPLES = 4  # for each start
 
 
@@ -41,7 +51,7 @@ class Outcome(NamedTuple):
 def _sample(here: Array, lower: Array, upper: Array, sizes: Array, count: int, rng: np.random.Generator) -> Array:
     """Return two Latin hypercubes, and two corners.
 
-    One fills the bounds. The other stays within the sizes of the data around the first start, which a bound may far exceed.
+    One fills the bounds. The other stays within the sizes of the data, which a bound may far exceed.
     """
     shares = [rng.permuted(np.tile(np.arange(n)[:, None], here.size), axis=0) for n in ((count + 1) // 2, count // 2)]
     shares = [(each + rng.random(each.shape)) / max(len(each), 1) for each in shares]
@@ -72,7 +82,7 @@ class Replies:
 
     @property
     def usual_starts(self) -> int:
-        return 8 if self.leaders.size < _LARGE else 4
+        return int(np.clip(_EFFORT // self.leaders.size, *_STARTS))
 
     def time_for_search(self) -> float:
         return time_left() - self.margin
@@ -133,7 +143,7 @@ class Replies:
         """Return the first start, the best of a sample of the leader's choices, and others that lie far from those."""
         program = self.program
         own = program.choices[program.owner == leader]
-        total = (count - 1) * (_SAMPLES if self.leaders.size < _LARGE else 1)
+        total = (count - 1) * _SAMPLES
         here, lower, upper, sizes = (each[own] for each in (first.w, program.lower, program.upper, self.sizes))
         found = []
         for choices in _sample(here, lower, upper, sizes, total, rng):
@@ -149,10 +159,12 @@ class Replies:
             chosen.append(found.pop(0 if len(chosen) <= count // 2 else int(np.argmax(distances))))
         return chosen
 
-    def search(
-        self, leader: int, start: Outcome, penalty: float | None, max_iter: int, is_last: bool = False
-    ) -> Outcome:
-        """Search from one start, and end no worse. One that ``is_last`` may use the margin of the time."""
+    def search(self, leader: int, start: Outcome, number: int | None, max_iter: int, is_last: bool = False) -> Outcome:
+        """Search from one start, and end no worse. One that ``is_last`` may use the margin of the time.
+
+        Its ``number`` sets its first penalty, and with ``None`` it keeps to the branches around it.
+        """
+        penalty = None if number is None else _PENALTIES[number % len(_PENALTIES)]
         problem = self.scaled(leader, start.w)
         search = LocalSearch(problem, self._tol, min(max_iter, _ITERATIONS))
         best = start
@@ -163,7 +175,7 @@ class Replies:
             search.best = None
             try:
                 with time_limit(self.time_for_search() + is_last * self.margin / 2):
-                    v = v if penalty is None or attempt else search.relaxed(v, penalty)
+                    v = v if penalty is None or attempt else search.relaxed(v, penalty, number or 0)
                     status = search.descend(v)
             except OutOfTime:
                 status = "max_time"
@@ -187,7 +199,9 @@ class Replies:
             v = best.w / self.sizes
         return best._replace(n_iter=search.n_iter)
 
-    def searches(self, leader: int, starts: list[Outcome], max_iter: int, n_jobs: Any) -> Iterator[Outcome]:
+    def searches(
+        self, leader: int, starts: list[Outcome], max_iter: int, n_jobs: Any
+    ) -> Generator[Outcome, None, None]:
         """Yield the outcome of each start, in order."""
         cancellation = Cancellation()
         seconds = time_left()
@@ -195,7 +209,7 @@ class Replies:
 
         def run(number: int, start: Outcome) -> Outcome:
             with cancellation.watched(), time_limit(seconds + began - clock()), np.errstate(all="ignore"):
-                return self.search(leader, start, _PENALTIES[number % len(_PENALTIES)], max_iter)
+                return self.search(leader, start, number, max_iter)
 
         jobs = (delayed(run)(*pair) for pair in enumerate(starts))
         try:

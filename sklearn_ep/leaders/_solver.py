@@ -38,7 +38,7 @@ class StackelbergSolver(BaseEstimator):
     Parameters
     ----------
     n_starts : int or "auto", default="auto"
-        The first is the parameters' values. By default there are 8, or 4 above large followers.
+        The first is the parameters' values. By default there are 12, and down to 2 above large followers.
     exact : bool, default=False
         Whether to prove the global optimum with SCIP, from the extra ``exact``. It takes one leader above affine
         followers, with all formulas at most quadratic.
@@ -151,8 +151,8 @@ class StackelbergSolver(BaseEstimator):
             self._keep(problem, fit, ending)
         if not self.converged_:
             warnings.warn(
-                f"{type(self).__name__} did not converge ({ending.status}) in {fit.n_iter} iterations: {ending.reason}. "
-                f"The best point is kept.{_ADVICE.get(ending.status, '')}",
+                f"{type(self).__name__} did not converge ({ending.status}) in {fit.n_iter} iterations: "
+                f"{ending.reason}. The best point is kept.{_ADVICE.get(ending.status, '')}",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -195,7 +195,8 @@ class StackelbergSolver(BaseEstimator):
             if self.converged_
             else "no optimum"
         )
-        return f"{type(self).__name__}: {self.status_} after {self.n_iter_} iterations, objective {objectives} ({claim})\n{self._summary}"
+        outcome = f"{self.status_} after {self.n_iter_} iterations, objective {objectives} ({claim})"
+        return f"{type(self).__name__}: {outcome}\n{self._summary}"
 
     def __getstate__(self) -> dict[str, Any]:
         return versioned(dict(super().__getstate__()))

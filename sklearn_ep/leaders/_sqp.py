@@ -10,12 +10,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .._inputs import Array, Matrix
-from ..linalg._basics import EPS
+from ..linalg._basics import EPS, add_diagonal
 from ..linalg._convex_solvers import Answer, Program, by_clarabel
 from ._scaled import Scaled
 
 FEASIBLE = 1e-7  # a scaled violation that polishing can remove
-_QP_TOL = 1e-10
+_QP_TOL = 1e-2  # times tol
+_PROXIMAL = 10.0  # times tol: the curvature that keeps a step from wandering where the cost is flat
+_FINEST = 1e-11  # that Clarabel reaches
 _ELASTIC = 1e3, 1e5, 1e7  # the cost of a violation in the subproblem, raised while one remains
 _STUCK = 1e-4  # a step that gains less than this share of the violations cannot remove them
 _LARGEST_RADIUS = 10.0  # times the size of each unknown
@@ -30,7 +32,7 @@ _POLISHED = 1e-12  # of the terms of an equation
 
 
 class Result(NamedTuple):
-    """A point, the multipliers of c, and "converged", "infeasible", "diverged" or "max_iter"."""
+    """A point, the multipliers of c, and "converged", "infeasible", "diverged", "stalled" or "max_iter"."""
 
     v: Array
     multipliers: Array
@@ -68,35 +70,46 @@ def convex_part(H: Matrix) -> Matrix:
     return sp.csr_array((data, (used[rows], used[columns])), H.shape)
 
 
-def _step(
-    problem: Scaled, v: Array, radius: float, model: tuple[Matrix, Array, Matrix], c: Array, elastic: float
-) -> Answer:
-    """Solve the subproblem. An equation that is curved or does not hold yet may be violated, at a cost."""
-    H, g, J = model
-    free = np.flatnonzero(problem.lower < problem.upper)
-    soft = np.flatnonzero(problem.is_curved | (np.abs(c) > _QP_TOL))
-    violations = sp.csr_array(
-        (np.repeat([1.0, -1.0], soft.size), (np.tile(soft, 2), np.arange(2 * soft.size))), (c.size, 2 * soft.size)
-    )
-    P = H[free][:, free]
-    P.resize((free.size + 2 * soft.size,) * 2)
-    reach = radius * np.maximum(1.0, np.abs(v))
-    lower = np.r_[np.maximum(problem.lower - v, -reach)[free], np.zeros(2 * soft.size)]
-    upper = np.r_[np.minimum(problem.upper - v, reach)[free], np.full(2 * soft.size, np.inf)]
-    sides = np.zeros(c.size)
-    sides[soft] = -c[soft]
-    A = sp.hstack([J[:, free], violations], format="csr")
-    program = Program(P, np.r_[g[free], np.full(2 * soft.size, elastic)], A, sides, np.ones(c.size, bool), lower, upper)
-    answer = by_clarabel(program, _QP_TOL)
-    step = np.zeros(v.size)
-    step[free] = np.nan_to_num(answer.v[: free.size])
-    return answer._replace(v=problem.clip(v + step) - v, multipliers=np.nan_to_num(answer.multipliers))
+class _Subproblem(NamedTuple):
+    """The quadratic model at v. An equation that is curved or does not hold yet may be violated, at an elastic cost."""
+
+    problem: Scaled
+    v: Array
+    H: Matrix
+    g: Array
+    J: Matrix
+    radius: float
+    elastic: float
+    tol: float
+
+    def solve(self, c: Array) -> Answer:
+        """Return the step, given the constants of the equations."""
+        problem, v, H, g, J, radius, elastic, tol = self
+        free = np.flatnonzero(problem.lower < problem.upper)
+        soft = np.flatnonzero(problem.is_curved | (np.abs(c) > _QP_TOL * tol))
+        count = 2 * soft.size
+        violations = sp.csr_array(
+            (np.repeat([1.0, -1.0], soft.size), (np.tile(soft, 2), np.arange(count))), (c.size, count)
+        )
+        sizes = np.maximum(1.0, np.abs(v))
+        P = add_diagonal(H, _PROXIMAL * tol / sizes**2)[free][:, free]
+        P.resize((free.size + count,) * 2)
+        lower = np.r_[np.maximum(problem.lower - v, -radius * sizes)[free], np.zeros(count)]
+        upper = np.r_[np.minimum(problem.upper - v, radius * sizes)[free], np.full(count, np.inf)]
+        sides = np.zeros(c.size)
+        sides[soft] = -c[soft]
+        A = sp.hstack([J[:, free], violations], format="csr")
+        program = Program(P, np.r_[g[free], np.full(count, elastic)], A, sides, np.ones(c.size, bool), lower, upper)
+        answer = by_clarabel(program, max(_QP_TOL * tol, _FINEST))
+        step = np.zeros(v.size)
+        step[free] = answer.v[: free.size]
+        return answer._replace(v=problem.clip(v + step) - v)
 
 
 def minimise(
-    problem: Scaled, start: Result, penalty: float, tol: float, farthest: float, may_go_on: Callable[[], bool]
+    problem: Scaled, start: Result, penalty: Array | float, tol: float, farthest: float, may_go_on: Callable[[], bool]
 ) -> Result:
-    """Minimise cost + penalty·Σ of the products of the pairs, under c = 0 and the bounds.
+    """Minimise cost + Σ penalty·(the product of a pair), under c = 0 and the bounds.
 
     The Hessian is the convex part of the Lagrangian's, sized so that it has the true curvature along the last step.
     """
@@ -104,7 +117,7 @@ def minimise(
 
     def values(v: Array) -> tuple[float, Array]:
         cost, c = problem.values(v)
-        return cost + penalty * np.dot(*pairs.sides(v)), c
+        return cost + np.sum(penalty * np.prod(pairs.sides(v), axis=0)), c
 
     v = problem.clip(start.v)
     y = start.multipliers
@@ -112,7 +125,7 @@ def minimise(
     if not np.isfinite(cost + c.sum()):
         return Result(start.v, y, "infeasible")
     weights = np.zeros(c.size)
-    elastics = [each * max(1.0, penalty) for each in _ELASTIC]
+    elastics = [each * np.max(penalty, initial=1.0) for each in _ELASTIC]
     radius = sizing = 1.0
     while may_go_on():
         g, J = problem.slopes(v)
@@ -122,8 +135,12 @@ def minimise(
         np.add.at(g, pairs.variable, penalty * pairs.sign * slacks)
         g[pairs.slack] += penalty * distances
         convex = convex_part(H)
-        model = sizing / unit * convex, g / unit, J
-        _, step, multipliers = _step(problem, v, radius, model, c, elastics[0])
+        subproblem = _Subproblem(problem, v, sizing / unit * convex, g / unit, J, radius, elastics[0], tol)
+        status, step, multipliers = subproblem.solve(c)
+        if status != "solved":
+            if (radius := radius / 100) < _SMALLEST_RADIUS:
+                return Result(v, y, "stalled")
+            continue
         weights = np.maximum(2 * unit * np.abs(multipliers), weights / 2)
         merit = cost + weights @ np.abs(c)
         predicted = weights @ (np.abs(c) - np.abs(c + J @ step)) - g @ step - sizing * step @ convex @ step / 2
@@ -140,7 +157,7 @@ def minimise(
         new_cost, new_c = values(v + step)
         ratio = (merit - new_cost - weights @ np.abs(new_c)) / predicted
         if ratio < _GOOD and problem.is_curved.any() and np.isfinite(new_c).all():  # a second-order correction
-            corrected = _step(problem, v, radius, model, new_c - J @ step, elastics[0]).v
+            corrected = subproblem.solve(new_c - J @ step).v
             other_cost, other_c = values(v + corrected)
             if (other := (merit - other_cost - weights @ np.abs(other_c)) / predicted) > ratio:
                 step, new_cost, new_c, ratio = corrected, other_cost, other_c, other
@@ -157,7 +174,7 @@ def minimise(
 
 
 def polished(problem: Scaled, near: Result) -> Array | None:
-    """Return a point nearby at which c is down to rounding, or ``None``. It is stationary too, if Newton's method can."""
+    """Return a point nearby at which c is down to rounding, if possible a stationary one, or ``None``."""
     cost = problem.values(near.v)[0]
     for is_stationary, reach in (True, FEASIBLE), (False, FEASIBLE), (False, 0.0):
         with suppress(RuntimeError):  # a singular matrix

@@ -64,7 +64,8 @@ class Stackelberg(Problem):
 
     def _rebuild(self, parameters: dict[str, Any]) -> None:
         self._parameters = {name: parameters[name] for name in ("leaders", "followers")}
-        self._leaders = Leaders(*self._parameters.values(), parameters.get("family"), parameters.get("values"))
+        stored = parameters.get("family"), parameters.get("values")
+        self._leaders = Leaders(parameters["leaders"], parameters["followers"], *stored)
         self._program = Program(self._leaders)
         self.dim = self._leaders.size + self._leaders.slots.size
 
@@ -85,7 +86,8 @@ class Stackelberg(Problem):
 
     def __repr__(self) -> str:
         leaders = self._leaders
-        return f"Stackelberg(leaders={len(leaders.parts)}, choices={leaders.slots.size}, followers={self._parameters['followers']!r})"
+        followers = self._parameters["followers"]
+        return f"Stackelberg(leaders={len(leaders.parts)}, choices={leaders.slots.size}, followers={followers!r})"
 
     def _point(self, fit: Any) -> tuple[Array, Array]:
         """Return the followers' z and all parameters."""
