@@ -10,7 +10,7 @@ import numpy as np
 import sklearn_ep as ep
 
 COST, SIZE, LOAD = 15, 400, 700
-RIVAL_COSTS, RIVAL_SIZES = np.array([20, 32, 41, 58, 85]), np.array([250, 120, 130, 110, 300])
+RIVAL_COSTS, RIVAL_SIZES = np.array([20, 32, 41, 64, 85]), np.array([250, 120, 130, 110, 300])
 
 bid = cp.Parameter(value=COST, bounds=[COST, 100], name="bid")
 own, others = cp.Variable(bounds=[0, SIZE]), cp.Variable(5, bounds=[0, RIVAL_SIZES])

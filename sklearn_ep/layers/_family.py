@@ -9,10 +9,9 @@ from .._inputs import Array
 from ..inference._solving import FAILURES
 from ..inference.derivative._active_set import polished
 from ..inference.derivative._conditions import EXACT, Conditions
+from ..kkt._system import SINGLE_SUM_ULPS
 from ..linalg._basics import EPS, SINGLE
 from ._conditions import BatchConditions
-
-_DATA_ULPS = 8  # units in the last place by which a number that was computed in a network may be off
 
 
 class BatchFamily(ABC):
@@ -122,12 +121,13 @@ def solve_given(
     family: BatchFamily, theta: Array, rows: Array, precision: float, on_failure: Callable[[int, str], None]
 ) -> tuple[Array, Array, Array]:
     """Do as :func:`solve_any` does, for data that are held only to their precision."""
-    candidates = [reconciled(family, theta, rows, _DATA_ULPS * max(precision, SINGLE))]
+    error = max(SINGLE_SUM_ULPS * SINGLE, precision)  # a network computes in single precision, and may then round
+    candidates = [reconciled(family, theta, rows, error)]
     if precision > EPS and rows.size:
         ones = np.ones((rows.size, family.size))
         relaxed = candidates[0].copy()
         signs = relaxing_signs(family, relaxed, rows, ones, ones)
-        relaxed[rows] *= 1 + _DATA_ULPS * precision * np.nan_to_num(signs) * np.sign(relaxed[rows])
+        relaxed[rows] *= 1 + error * np.nan_to_num(signs) * np.sign(relaxed[rows])
         candidates.append(relaxed)
     return solve_any(family, candidates, rows, on_failure=on_failure)
 

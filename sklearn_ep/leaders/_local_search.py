@@ -1,8 +1,7 @@
 """A local optimum of one leader's program.
 
 A penalty on the products of the pairs, raised from a small value, lets the search cross many kinks and flat stretches
-at once (Leyffer, López-Calva and Nocedal, 2006). It then goes from branch to branch until none has a direction of
-descent, which is B-stationarity (Nurkanović and Leyffer, 2025).
+at once. It then goes from branch to branch until none has a direction of descent, which is B-stationarity.
 """
 
 from collections.abc import Callable

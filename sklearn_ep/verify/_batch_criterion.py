@@ -49,5 +49,5 @@ def rows_that_pass(
     terms, data = system.terms(z, np.abs(z), scaling.ravel())
     passes &= terms <= limits.RUNAWAY * (data + constants.ravel())
     passes &= (data > np.finfo(float).tiny / EPS) | (system.natural(z, G) != G) | system.is_multiplier
-    passes &= (lengths >= np.sqrt(operator.precision) * sizes) & np.isfinite(G)
+    passes &= (lengths >= np.sqrt(operator.precision) * (sizes - noise)) & np.isfinite(G)
     return np.asarray(passes.reshape(count, -1).all(axis=1))

@@ -138,7 +138,8 @@ class SlopeTest:
                 live = flat & (edge.value != 0)
                 back = Equations(self.view, edge.x + limits.PROBE * _towards(start, edge), self.work).value
                 vanished = np.abs(edge.value) > limits.PROBE * np.abs(back - edge.value)
-                if (live & vanished & (np.abs(edge.value) <= self.tol)).any():
+                is_small = np.abs(edge.value) <= max(self.tol, limits.SUM_ULPS * self.view.precision)
+                if (live & vanished & is_small).any():
                     return equations.sizes.max()
                 flat = flat & ~live
         return 0.0

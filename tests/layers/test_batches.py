@@ -156,3 +156,9 @@ def test_labelled_arguments_are_aligned():
     layer = et.EquilibriumLayer(ep.Model(conditions=[(x, x - cost)]), [cost], [x])
     assert_allclose(layer(pd.Series({"b": 5.0, "a": 3}))[0], [3, 5])
     assert_allclose(layer(pd.DataFrame({"b": [5.0, 6], "a": [3, 4]}))[0], [[3, 5], [4, 6]])
+
+
+@pytest.mark.parametrize("F", [lambda x: x.erf() - 1, lambda x: x.sigmoid() - 1])
+def test_an_operator_that_saturates_in_single_precision_has_no_root(F):
+    with pytest.raises(RuntimeError, match="not solved"):
+        et.solve_vi(F, torch.ones(1, 1), ep.sets.Reals(1))

@@ -136,15 +136,16 @@ def halve(p: Any, s: CutState, y: Array, z: Array) -> CutState:
     normal = s.x - z
     x = outer = project_cuts(cuts, s.outer, normal, normal @ (s.outer - s.x + normal / 2))
     if not cuts.supports:
-        return CutState(snap(outer, cuts.lower, cuts.upper), y, norm(s.x - y) / s.lam, s.lam, outer, cuts, s.eta)
-    for rounds_left in range(_MOST_ROUNDS, 0, -1):
-        if np.isnan(outer[0]):
-            x = outer
-            break
-        x = p.project(outer)
-        outward = outer - x
-        if rounds_left == 1 or norm(outward) <= cuts.resolution * norm(x):
-            break
-        replace_row(cuts.workspace, 0, cuts.supports, outward, outward @ x)
-        outer = nearest_point(cuts.workspace, cuts.x0)
+        x = snap(outer, cuts.lower, cuts.upper)
+    else:
+        for rounds_left in range(_MOST_ROUNDS, 0, -1):
+            if np.isnan(outer[0]):
+                x = outer
+                break
+            x = p.project(outer)
+            outward = outer - x
+            if rounds_left == 1 or norm(outward) <= cuts.resolution * norm(x):
+                break
+            replace_row(cuts.workspace, 0, cuts.supports, outward, outward @ x)
+            outer = nearest_point(cuts.workspace, cuts.x0)
     return CutState(x, y, norm(s.x - y) / s.lam, s.lam, outer, cuts, s.eta)
