@@ -12,6 +12,7 @@ from ._program import Program
 from ._scaled import Scaled
 
 _FEASIBILITY = 1e-7  # of scaled equations. SCIP may tighten it a thousandfold, which is as far as its LP solver goes
+_HUGE = 1e8  # a scaled bound that SCIP does without, and a scaled cost that proves nothing
 GAP = 1e-6  # of the scaled cost, which counts as closed
 
 
@@ -95,7 +96,7 @@ def prove(problem: Scaled, incumbent: Array | None, seconds: float) -> Proof:
         {"numerics/feastol": _FEASIBILITY, "limits/absgap": GAP / 10, "limits/time": min(max(seconds, 0.0), 1e20)}
     )
     bounds = (
-        [None if np.isinf(bound) else bound for bound in each.tolist()] for each in (problem.lower, problem.upper)
+        [None if abs(bound) > _HUGE else bound for bound in each.tolist()] for each in (problem.lower, problem.upper)
     )
     variables = [model.addVar(lb=low, ub=high) for low, high in zip(*bounds)]
     cost, *equations = _formulas(problem, variables)
@@ -117,13 +118,16 @@ def prove(problem: Scaled, incumbent: Array | None, seconds: float) -> Proof:
         for variable, number in zip([*variables, *distances, level], numbers.tolist()):
             model.setSolVal(start, variable, number)
         model.addSol(start)
-    model.optimize()
+    try:
+        model.optimize()
+    except Exception:  # it has no class of its own for an error of its LP solver
+        return Proof("error", -np.inf, None)
     if (status := model.getStatus()) == "userinterrupt":
         raise KeyboardInterrupt
     best = model.getBestSol() if model.getNSols() else None
     bound = model.getDualbound()
     return Proof(
         status,
-        np.copysign(np.inf, bound) if model.isInfinity(abs(bound)) else bound,
+        -np.inf if bound < -_HUGE else np.inf if model.isInfinity(bound) else bound,
         None if best is None else np.array([best[variable] for variable in variables]),
     )

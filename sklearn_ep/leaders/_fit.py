@@ -1,17 +1,19 @@
 """One fit of a game: the starts of one leader, the turns of several, or a proof."""
 
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._inputs import Array
 from .._jit import clock
-from ..linalg._budget import time_limit
+from ..linalg._budget import OutOfTime, time_limit
 from ._exact import GAP, prove
 from ._replies import Outcome, Replies
 
 _PATIENCE = 8  # rounds in which the leaders' moves must halve
+_AT_REST = 10.0  # times tol: the largest move, and gain, of a round after which the leaders rest
 _CLEAR_GAIN = 100.0  # times tol: a gain that is no error of the searches
 
 
@@ -38,6 +40,7 @@ class Fit:
         bar: Any,
     ) -> None:
         self._replies = replies
+        self._first = replies.first if replies.has_first else None
         self._n_starts = n_starts
         self._tol = tol
         self._max_iter = max_iter
@@ -45,6 +48,7 @@ class Fit:
         self._rng = rng
         self._bar = bar
         self._began = clock()
+        self._has_refused = False  # an outcome at which a follower gains by a large move
         self.n_iter = 0
         self.rows: list[dict[str, Any]] = []
 
@@ -66,15 +70,30 @@ class Fit:
             "max_time" if self._replies.time_for_search() <= 0 else "max_iter" if self.n_iter >= self._max_iter else ""
         )
 
-    def _first(self) -> Outcome:
-        replies = self._replies
-        return Outcome(replies.first, replies.cost(0, replies.first) if replies.has_first else np.inf, "stalled")
-
     def _best(self, outcomes: list[Outcome]) -> Outcome:
         """Return the first outcome that is as good as any, and of those one that has converged."""
         least = min(each.cost for each in outcomes)
         equals = [each for each in outcomes if each.cost <= least + _CLEAR_GAIN * self._tol]
         return min(equals, key=lambda each: each.status != "converged")
+
+    def _winner(self, leader: int, outcomes: list[Outcome]) -> Outcome:
+        """Return the best outcome at which no follower is found to gain by a large move.
+
+        A search would gladly hold a follower at a poor local optimum. It then goes on from that follower's reply.
+        """
+        replies = self._replies
+        for attempt in count():
+            best = self._best(outcomes)
+            if best.cost == np.inf or (moved := replies.after_distant_reply(best.w)) is None:
+                break
+            self._has_refused = True
+            outcomes = [each._replace(cost=np.inf) if np.allclose(each.w, best.w) else each for each in outcomes]
+            if attempt < self._n_starts and not self._limit():
+                with suppress(OutOfTime):
+                    start = replies.sampled(leader, moved, is_near=True)
+                    self._record(leader, further := replies.search(leader, start, None, self._max_iter - self.n_iter))
+                    outcomes += [further, start]
+        return best
 
     def _reply(self, leader: int, first: Outcome, n_starts: int) -> Outcome:
         replies = self._replies
@@ -85,11 +104,13 @@ class Fit:
             for outcome in searches:
                 self._record(leader, outcome)
                 outcomes.append(outcome)
-        best = self._best([*outcomes, *starts])
+                if outcome.status == "diverged" and outcome is self._best([*outcomes, *starts]):
+                    break
+        best = self._winner(leader, [*outcomes, *starts])
         if best.status in ("max_iter", "stalled") and best.cost < np.inf and not self._limit():
-            best = replies.search(leader, best, None, self._max_iter - self.n_iter)
-            self._record(leader, best)
-        return best if best.status in ("converged", "diverged") else best._replace(status=self._limit() or best.status)
+            self._record(leader, further := replies.search(leader, best, None, self._max_iter - self.n_iter))
+            best = self._winner(leader, [further, best])
+        return best if best.status in ("converged", "diverged") else best._replace(status=self._limit() or "stalled")
 
     def _ending(self, leader: int, best: Outcome) -> Ending:
         who = self._replies.leaders.who(leader)
@@ -100,94 +121,100 @@ class Fit:
             "converged": "",
             "diverged": f"{who} gains without limit, so its problem seems unbounded. Bound its choices",
         }
-        return Ending(best.w, best.status, reasons.get(best.status, f"{who} may still gain by a small move"))
+        doubt = f"{who} may still gain by a small move"
+        if self._has_refused:
+            doubt += ". It refused better points, at which a follower gains by a large move"
+        return Ending(best.w, best.status, reasons.get(best.status, doubt))
 
     def of_one_leader(self) -> Ending:
-        return self._ending(0, self._reply(0, self._first(), self._n_starts))
+        return self._ending(0, self._reply(0, self._at(0, self._first), self._n_starts))
 
     def with_proof(self) -> Ending:
         """Give SCIP the best local optimum, and make an exact equilibrium of its answer."""
         replies = self._replies
         with time_limit(replies.time_for_search() / 2 + replies.margin):
-            best = self._reply(0, self._first(), self._n_starts)
+            best = self._reply(0, self._at(0, self._first), self._n_starts)
+        if best.status == "diverged":
+            return self._ending(0, best)._replace(bound=-np.inf)
         problem = replies.scaled(0, best.w)
-        proof = prove(
-            problem, problem.clip(best.w / replies.sizes) if best.cost < np.inf else None, replies.time_for_search()
-        )
-        if (
-            proof.v is not None
-            and problem.values(proof.v)[0] < best.cost - GAP * (best.status == "converged") + GAP / 2
-        ):
-            start = Outcome(proof.v * replies.sizes, np.inf, "stalled")
-            found = replies.search(0, start, None, self._max_iter, is_last=True)
+        incumbent = problem.clip(best.w / replies.sizes) if best.cost < np.inf else None
+        proof = prove(problem, incumbent, replies.time_for_search())
+        if proof.v is not None and (best.status != "converged" or problem.values(proof.v)[0] < best.cost - GAP):
+            found = replies.search(0, Outcome(proof.v * replies.sizes, np.inf, "stalled"), None, self._max_iter, True)
             self._record(0, found)
-            best = self._best([best, found])
-        bound = min(proof.bound, best.cost)
-        if best.cost - bound <= _CLEAR_GAIN * GAP * max(1.0, abs(bound)) and np.isfinite(bound):
+            best = self._winner(0, [best, found])
+        if proof.status in ("unbounded", "inforunbd") and best.cost < np.inf or best.status == "diverged":
+            return self._ending(0, best._replace(status="diverged"))._replace(bound=-np.inf)
+        if best.cost == np.inf:
+            ending = self._ending(0, best)._replace(bound=proof.bound)
+            if proof.status == "infeasible":
+                return ending._replace(reason="no choice meets the constraints at an equilibrium of the followers")
+            return ending._replace(status="max_time" if proof.status == "timelimit" else "stalled")
+        room = _CLEAR_GAIN * GAP * max(1.0, abs(best.cost))
+        bound = min(proof.bound, best.cost) if proof.bound <= best.cost + room else -np.inf  # or our point refutes it
+        if best.cost - bound <= room:
             return Ending(best.w, "converged", "", bound)
-        if proof.status == "infeasible" and best.cost == np.inf:
-            return Ending(
-                best.w, "infeasible", "no choice meets the constraints at an equilibrium of the followers", bound
-            )
-        if proof.status in ("unbounded", "inforunbd") or best.status == "diverged":
-            return self._ending(0, best._replace(status="diverged"))._replace(bound=bound)
         reason = f"it has proved only that the objective is no better than {self.objective(0, bound):.6g}"
         if proof.status == "timelimit":
             return Ending(best.w, "max_time", reason, bound)
-        return Ending(
-            best.w, "stalled", f"{reason}. The followers may be stationary there, and yet gain by a move", bound
+        if bound == -np.inf:
+            return Ending(best.w, "stalled", "SCIP met numerical trouble, which tighter bounds may cure", bound)
+        return Ending(best.w, "stalled", f"{reason}, where the followers may be stationary and yet gain", bound)
+
+    def _at(self, leader: int, w: Array | None) -> Outcome:
+        """Return an equilibrium of the followers as a leader's start, or for ``None`` the bare first start."""
+        replies = self._replies
+        return (
+            Outcome(replies.first, np.inf, "stalled") if w is None else Outcome(w, replies.cost(leader, w), "stalled")
         )
 
     def in_turns(self) -> Ending:
-        """Let the leaders reply in turn, by local searches. When they rest, each tries all its starts."""
+        """Let the leaders reply in turn, by local searches. At first, and when they rest, each tries all its starts."""
         replies = self._replies
         leaders = range(replies.program.n_leaders)
-        choices = replies.program.choices
-        w = replies.first
-        is_equilibrium = replies.has_first
-
-        def here(leader: int) -> Outcome:
-            return Outcome(w, replies.cost(leader, w) if is_equilibrium else np.inf, "stalled")
-
+        w = self._first
+        if any(self._at(leader, w).cost == np.inf for leader in leaders):  # no one leader may be able to mend that
+            found = replies.search(None, self._at(0, None), None, self._max_iter)
+            self.n_iter += found.n_iter
+            w = found.w if found.cost < np.inf else w
         moves: list[float] = []
-        is_global = True
         while not self._limit():
-            before = w
-            gains = []
+            before = self._at(0, w).w
+            gain = 0.0
             for leader in leaders:
-                start = here(leader)
-                best = self._reply(leader, start, self._n_starts if is_global else 1)
-                if best.status == "diverged":
+                best = self._reply(leader, start := self._at(leader, w), 1 if moves else self._n_starts)
+                if best.status == "diverged" or (w is None and best.cost == np.inf and leader == leaders[-1]):
                     return self._ending(leader, best)
-                gains.append(start.cost - best.cost if best.status == "converged" else np.inf)
                 if best.cost < np.inf:
                     w = best.w
-                    is_equilibrium = True
-            moves.append(float(np.abs((w - before) / replies.sizes)[choices].max()))
+                    gain = max(gain, start.cost - best.cost)
+            assert w is not None
+            moves.append(float(np.abs((w - before) / replies.sizes)[replies.program.choices].max()))
             is_slow = len(moves) > _PATIENCE and min(moves[-_PATIENCE:]) >= min(moves[:-_PATIENCE]) / 2
-            is_at_rest = moves[-1] <= 10 * self._tol or (is_slow and max(gains) <= self._tol)
-            if not (is_at_rest or is_slow):
-                is_global = False
-                continue
-            outcomes = [(here(leader), self._reply(leader, here(leader), self._n_starts)) for leader in leaders]
-            gainers = [
-                k
-                for k, (start, best) in enumerate(outcomes)
-                if not start.cost <= best.cost + _CLEAR_GAIN * self._tol or best.cost == np.inf
-            ]
-            if not gainers and all(best.status == "converged" for _, best in outcomes):
-                return Ending(w, "converged")
-            if is_slow or self._limit() or not gainers:
-                words = [self._gain_words(k, *outcomes[k]) for k in gainers] or ["a leader may still gain"]
-                reason = (
-                    f"the leaders' replies did not settle, so the game may have no equilibrium: {', and '.join(words)}"
-                )
-                return Ending(w, self._limit() or "stalled", reason)
-            w = outcomes[gainers[0]][1].w if outcomes[gainers[0]][1].cost < np.inf else w
-        return Ending(w, self._limit(), "the leaders' replies had not settled yet")
+            if is_slow or (moves[-1] <= _AT_REST * self._tol and gain <= _AT_REST * self._tol):
+                gains, better, have_converged = self._gains(w)
+                if not gains and have_converged:
+                    return Ending(w, "converged")
+                if is_slow or better is None:
+                    doubts = ", and ".join(gains) or "a leader may still gain"
+                    reason = f"the leaders' replies did not settle, so the game may have no equilibrium: {doubts}"
+                    return Ending(w, self._limit() or "stalled", reason)
+                w = better
+        return Ending(self._at(0, w).w, self._limit(), "the leaders' replies had not settled yet")
 
-    def _gain_words(self, leader: int, start: Outcome, best: Outcome) -> str:
-        who = self._replies.leaders.who(leader)
-        if start.cost == np.inf:
-            return f"the constraints of {who} do not hold"
-        return f"{who} still gains {abs(self.objective(leader, start.cost - best.cost)):.3g}"
+    def _gains(self, w: Array) -> tuple[list[str], Array | None, bool]:
+        """Return who gains at w from any start, one of those replies, and whether all the searches converged."""
+        words = []
+        better = None
+        have_converged = True
+        for leader in range(self._replies.program.n_leaders):
+            who = self._replies.leaders.who(leader)
+            best = self._reply(leader, start := self._at(leader, w), self._n_starts)
+            have_converged &= best.status == "converged"
+            if start.cost == np.inf:
+                words.append(f"the constraints of {who} do not hold")
+            elif start.cost > best.cost + _CLEAR_GAIN * self._tol:
+                words.append(f"{who} still gains {abs(self.objective(leader, start.cost - best.cost)):.3g}")
+            if better is None and best.cost < start.cost - _CLEAR_GAIN * self._tol:
+                better = best.w
+        return words, better, have_converged

@@ -24,7 +24,7 @@ _LARGEST_PENALTY = 1e5
 _ROUGH = 1e-4  # the accuracy of each penalised program, and the side of a pair that then counts as zero
 _ROUGH_STEPS, _RELAXED_STEPS = 15, 60  # for each penalty, and for them all
 _RELAXED_REACH = 30.0  # times the data: a penalised program that goes further is unbounded, though the game may not be
-_REACH = 1e9  # the same for the game
+_REACH = 1e6  # the same for the game, beyond any bounds of the choices
 _ZERO = 1e-9  # a side of a pair at a polished point
 _NODES = 300  # of the search for a branch with a descent
 _SECONDS_PER_ENTRY = 1e-4
@@ -61,6 +61,7 @@ class LocalSearch:
         farthest = _RELAXED_REACH * max(1.0, np.abs(v).max())
         # Weights of its own lead each start another way from the optimum of the relaxation, which all may share.
         weights = np.random.default_rng(seed).lognormal(0.0, _SPREAD * (seed > 0), problem.pairs.slack.size)
+        weights /= np.maximum(1.0, problem.pairs.sides(v)[0] / _RELAXED_REACH)  # a bound may be huge
         last = self.n_iter + _RELAXED_STEPS
         while penalty <= _LARGEST_PENALTY and self.n_iter < last:
             found = minimise(
@@ -85,12 +86,14 @@ class LocalSearch:
         """Go from the branch nearest v to better ones, and return the status."""
         problem = self._problem
         result = Result(v, np.zeros(problem.is_curved.size), "")
+        bounds = np.abs([problem.lower, problem.upper])[:, problem.program.choices]
+        farthest = _REACH + _RELAXED_REACH * np.max(bounds, where=bounds < np.inf, initial=0.0)
         on_bound = np.less(*problem.pairs.sides(v))
         cost = np.inf
         has_stepped_aside = False
         while True:
             branch = problem.on_branch(on_bound)
-            result = minimise(branch, result, 0.0, self._tol, _REACH, self._counter())
+            result = minimise(branch, result, 0.0, self._tol, farthest, self._counter())
             point = None if result.status == "infeasible" else polished(branch, result)
             before = cost
             if point is not None and (found := problem.values(point)[0]) < cost:
@@ -143,7 +146,7 @@ class LocalSearch:
         box = Bounds(np.r_[lower, np.zeros(count)], np.r_[upper, np.ones(count)])
         costs = np.r_[g / np.abs(g).max(), np.zeros(count)]
         for is_whole in 0, 1:  # the linear relaxation mostly shows that there is no descent
-            options = dict(node_limit=_NODES, mip_rel_gap=1.0, time_limit=max(time_left(), 0.0))
+            options = dict(presolve=not is_whole, node_limit=_NODES, mip_rel_gap=1.0, time_limit=max(time_left(), 0.0))
             kinds = np.r_[np.zeros(v.size), np.full(count, is_whole)]
             job = partial(milp, costs, constraints=rows, integrality=kinds, bounds=box, options=options)
             found = Computed(job, _SECONDS_PER_ENTRY * A.nnz).result

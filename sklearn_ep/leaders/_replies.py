@@ -15,6 +15,7 @@ from ..engine._interrupts import Cancellation
 from ..inference._solving import FAILURES
 from ..linalg._budget import OutOfTime, TooCostly, time_left, time_limit
 from ..modeling._model import at_parameters, internals_of
+from ..modeling.replies._replies import distant_reply
 from ..solvers.auto._equilibrium_solver import EquilibriumSolver
 from ..verify._kkt_criterion import KKTCriterion
 from ._local_search import LocalSearch
@@ -33,7 +34,8 @@ _PENALTIES = (
     0.1,
     1e-3,
 )  # the first penalty of the starts, in turn; with None it keeps to its own branch
-_HOLDS = 1e-9  # the scaled violation of a leader's rule
+_HOLDS = 1e-9  # of its terms: the violation of a leader's rule
+_WIDEST, _FARTHEST = 1e3, 1e9  # times its size: a range that samples fill, and how far the corners lie without one
 _STARTS = 2, 12  # the fewest and the most by default
 _EFFORT = 6000  # between those, the starts times the followers' unknowns
 _SAMPLES = 4  # for each start
@@ -49,18 +51,18 @@ class Outcome(NamedTuple):
 
 
 def _sample(here: Array, lower: Array, upper: Array, sizes: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return two Latin hypercubes, and two corners.
+    """Return two Latin hypercubes, and then two corners, which show whether the leader gains far away.
 
-    One fills the bounds. The other stays within the sizes of the data, which a bound may far exceed.
+    One hypercube fills the bounds. The other stays within the sizes of the data, which a bound may far exceed.
     """
     shares = [rng.permuted(np.tile(np.arange(n)[:, None], here.size), axis=0) for n in ((count + 1) // 2, count // 2)]
     shares = [(each + rng.random(each.shape)) / max(len(each), 1) for each in shares]
-    corners = np.repeat([[0.0], [1.0]], here.size, axis=1)[: 2 * (count > _SAMPLES)]
-    fills = np.arange(len(corners) + count)[:, None] < len(corners) + len(shares[0])
-    reach = sizes * 10 ** rng.uniform(-0.5, 1, (len(fills), 1))
-    low = np.where(fills & np.isfinite(lower), lower, np.maximum(lower, here - reach))
-    high = np.where(fills & np.isfinite(upper), upper, np.minimum(upper, here + reach))
-    return np.clip(low + np.vstack([corners, *shares]) * (high - low), lower, upper)
+    fills = np.arange(count)[:, None] < len(shares[0])
+    reach = sizes * 10 ** rng.uniform(-0.5, 1, (count, 1))
+    low = np.where(fills & (here - lower <= _WIDEST * sizes), lower, np.maximum(lower, here - reach))
+    high = np.where(fills & (upper - here <= _WIDEST * sizes), upper, np.minimum(upper, here + reach))
+    corners = here + _FARTHEST * sizes * np.array([[-1], [1]])[: 2 * (count > _SAMPLES)]
+    return np.clip(np.vstack([low + np.vstack(shares) * (high - low), corners]), lower, upper)
 
 
 class Replies:
@@ -87,17 +89,16 @@ class Replies:
     def time_for_search(self) -> float:
         return time_left() - self.margin
 
-    def scaled(self, leader: int, w: Array) -> Scaled:
+    def scaled(self, leader: int | None, w: Array) -> Scaled:
         return Scaled(self.program, leader, w, self.sizes, self.outputs)
 
-    def cost(self, leader: int, w: Array) -> float:
+    def cost(self, leader: int | None, w: Array) -> float:
         """Return a leader's cost at an equilibrium of the followers, or infinity if it breaks the leader's rules."""
         problem = self.scaled(leader, w)
-        v = w / self.sizes
-        cost, c = problem.values(problem.clip(v))
-        slacks = self.program.rule_slacks
-        rules = c[self.program.slack_rows[slacks - self.program.first_slack]]
-        holds = (np.abs(rules) <= _HOLDS * max(1.0, np.abs(v).max())).all()
+        v = problem.clip(w / self.sizes)
+        cost, c = problem.values(v)
+        rows = self.program.slack_rows[self.program.rule_slacks - self.program.first_slack]
+        holds = (np.abs(c[rows]) <= _HOLDS * (abs(problem.slopes(v)[1][rows]) @ np.maximum(1.0, np.abs(v)))).all()
         return float(cost) if holds and np.isfinite(cost) else np.inf
 
     def _model_at(self, w: Array) -> Any:
@@ -132,9 +133,17 @@ class Replies:
             return criterion.accepts(criterion(x, multipliers=joined))
         return False
 
-    def sampled(self, leader: int, w: Array) -> Outcome:
+    def after_distant_reply(self, w: Array) -> Array | None:
+        """Return w after a large move by which a follower gains, as one whose problem is not convex may."""
+        with suppress(*FAILURES, TooCostly, OutOfTime):
+            data = internals_of(self._model_at(w))[0]
+            if (x := distant_reply(data.instance, w[: data.dim])) is not None:
+                return np.r_[x, w[data.dim :]]
+        return None
+
+    def sampled(self, leader: int, w: Array, is_near: bool = False) -> Outcome:
         """Return the followers' reply to the choices in w, as a start."""
-        found = self.equilibrium(w)
+        found = self.equilibrium(w, is_near)
         if found is None:
             return Outcome(self.program.lifted(w[: self._dim]), np.inf, "infeasible")
         return Outcome(found, self.cost(leader, found), "stalled")
@@ -153,13 +162,19 @@ class Replies:
                 with suppress(OutOfTime), time_limit(self.time_for_search()):
                     found.append(self.sampled(leader, w))
         found.sort(key=lambda each: each.cost)
+        # A corner that lies far beyond the data is a start only if nothing nearer is as good.
+        near = [each for each in found if np.abs((each.w - first.w)[own] / sizes).max() <= _WIDEST]
+        least = min(each.cost for each in (first, *near))
+        found = [each for each in found if each.cost < least - self._tol] + near
         chosen = [first]
         while found and len(chosen) < count:
             distances = [min(np.abs((each.w - other.w)[own] / sizes).sum() for other in chosen) for each in found]
             chosen.append(found.pop(0 if len(chosen) <= count // 2 else int(np.argmax(distances))))
         return chosen
 
-    def search(self, leader: int, start: Outcome, number: int | None, max_iter: int, is_last: bool = False) -> Outcome:
+    def search(
+        self, leader: int | None, start: Outcome, number: int | None, max_iter: int, is_last: bool = False
+    ) -> Outcome:
         """Search from one start, and end no worse. One that ``is_last`` may use the margin of the time.
 
         Its ``number`` sets its first penalty, and with ``None`` it keeps to the branches around it.

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .._inputs import Array, Matrix
-from ..linalg._basics import EPS, add_diagonal
+from ..linalg._basics import EPS, add_diagonal, largest_by_row, scale_rows
 from ..linalg._convex_solvers import Answer, Program, by_clarabel
 from ._scaled import Scaled
 
@@ -23,7 +23,6 @@ _STUCK = 1e-4  # a step that gains less than this share of the violations cannot
 _LARGEST_RADIUS = 10.0  # times the size of each unknown
 _SMALLEST_RADIUS = 1e-9
 _ACCEPTED, _GOOD = 0.05, 0.6  # shares of the predicted gain
-_LEAST_SIZING = 1e-4  # of the convex part of the Hessian
 _DENSE_BLOCK = 400  # coupled unknowns, up to which eigenvalues are computed
 _POLISH_STEPS = 12
 _POLISH_REACH = 1e-2  # a longer move is no polish
@@ -91,19 +90,22 @@ class _Subproblem(NamedTuple):
         violations = sp.csr_array(
             (np.repeat([1.0, -1.0], soft.size), (np.tile(soft, 2), np.arange(count))), (c.size, count)
         )
-        sizes = np.maximum(1.0, np.abs(v))
-        P = add_diagonal(H, _PROXIMAL * tol / sizes**2)[free][:, free]
+        sizes = np.maximum(1.0, np.abs(v))[free]  # the step is solved for in these units
+        columns = sp.diags_array(sizes)
+        P = add_diagonal(columns @ H[free][:, free] @ columns, _PROXIMAL * tol)
         P.resize((free.size + count,) * 2)
-        lower = np.r_[np.maximum(problem.lower - v, -radius * sizes)[free], np.zeros(count)]
-        upper = np.r_[np.minimum(problem.upper - v, radius * sizes)[free], np.full(count, np.inf)]
+        lower = np.r_[np.maximum((problem.lower - v)[free] / sizes, -radius), np.zeros(count)]
+        upper = np.r_[np.minimum((problem.upper - v)[free] / sizes, radius), np.full(count, np.inf)]
         sides = np.zeros(c.size)
         sides[soft] = -c[soft]
-        A = sp.hstack([J[:, free], violations], format="csr")
-        program = Program(P, np.r_[g[free], np.full(count, elastic)], A, sides, np.ones(c.size, bool), lower, upper)
+        A = sp.hstack([J[:, free] @ columns, violations], format="csr")
+        peaks = np.maximum(1.0, largest_by_row(A))
+        costs = np.r_[g[free] * sizes, np.full(count, elastic)]
+        program = Program(P, costs, scale_rows(A, 1 / peaks), sides / peaks, np.ones(c.size, bool), lower, upper)
         answer = by_clarabel(program, max(_QP_TOL * tol, _FINEST))
         step = np.zeros(v.size)
-        step[free] = answer.v[: free.size]
-        return answer._replace(v=problem.clip(v + step) - v)
+        step[free] = answer.v[: free.size] * sizes
+        return Answer(answer.status, problem.clip(v + step) - v, answer.multipliers / peaks)
 
 
 def minimise(
@@ -130,7 +132,8 @@ def minimise(
     while may_go_on():
         g, J = problem.slopes(v)
         H = problem.hessian(v, y)
-        unit = min(1.0, max(np.abs(g * np.maximum(1.0, np.abs(v))).max(), np.abs(H.data).max(initial=0.0), tol))
+        steepness = max(np.abs(g * np.maximum(1.0, np.abs(v))).max(), np.abs(H.data).max(initial=0.0))
+        unit = 1.0 if np.any(penalty) or not steepness else np.clip(steepness, tol, 1.0)  # of the cost around v
         distances, slacks = pairs.sides(v)
         np.add.at(g, pairs.variable, penalty * pairs.sign * slacks)
         g[pairs.slack] += penalty * distances
@@ -146,10 +149,11 @@ def minimise(
         predicted = weights @ (np.abs(c) - np.abs(c + J @ step)) - g @ step - sizing * step @ convex @ step / 2
         length = np.abs(step / np.maximum(1.0, np.abs(v))).max()
         is_negligible = predicted <= tol * unit * min(1.0, radius) + EPS * abs(merit) or radius < _SMALLEST_RADIUS
-        if is_negligible and np.abs(c).max() <= max(FEASIBLE, tol):
+        is_feasible = (np.abs(c) <= max(FEASIBLE, tol) * np.maximum(1.0, abs(J) @ np.abs(v))).all()
+        if is_negligible and is_feasible:
             return Result(v, unit * multipliers, "converged")
         is_stuck = predicted <= _STUCK * min(1.0, radius) * (weights @ np.abs(c)) + EPS * abs(merit)
-        if (is_stuck and np.abs(c).max() > max(FEASIBLE, tol)) or radius < _SMALLEST_RADIUS:
+        if (is_stuck and not is_feasible) or radius < _SMALLEST_RADIUS:
             elastics.pop(0)
             if not elastics or radius < _SMALLEST_RADIUS:
                 return Result(v, y, "infeasible")
@@ -162,7 +166,7 @@ def minimise(
             if (other := (merit - other_cost - weights @ np.abs(other_c)) / predicted) > ratio:
                 step, new_cost, new_c, ratio = corrected, other_cost, other_c, other
         if (curvature := step @ convex @ step) > 0:
-            sizing = float(np.clip(step @ H @ step / curvature, _LEAST_SIZING, 1.0))
+            sizing = float(np.clip(step @ H @ step / curvature, EPS, 1.0))
         if not _ACCEPTED <= ratio < np.inf:
             radius = length / 4
             continue

@@ -162,6 +162,12 @@ class Stackelberg(Problem):
             numbers = self._values(fit, [*leaders.leaves, *leaders.excesses])
             is_choice = np.arange(numbers.size) < sum(leaf.size for leaf in leaders.leaves)
             columns = dict(value=np.where(is_choice, numbers, np.nan), slack=np.where(is_choice, np.nan, -numbers))
+            outputs = leaders.outputs(leaders.leaves)
+            slots = np.concatenate([outputs.slots(leaf) for leaf in leaders.leaves])
+            for name, bounds in ("lower", self._program.lower), ("upper", self._program.upper):
+                by_slot = parameters.copy()  # an entry that nobody chooses is fixed
+                by_slot[leaders.slots] = bounds[self._program.choices]
+                columns[name] = np.r_[by_slot[slots], np.full(numbers.size - slots.size, np.nan)]
             return long_frame(listing.parts(), (choices, rules, columns))
 
     def unpack(self, fit: Any) -> None:

@@ -139,6 +139,8 @@ def solution_of(fit: Any, data: ProblemData) -> Array:
         return data.point(fit, "The point")
     if not hasattr(fit, "solution_"):
         raise NotFittedError(f"This {type(fit).__name__} has no solution_: call fit(model), or take best_estimator_.")
+    if hasattr(fit, "objective_"):
+        raise ValueError("This is the fit of a Stackelberg game. Ask the game, as in game.value(fit, of).")
     if isinstance(fit.solution_, list):
         raise ValueError("This fit holds the solutions of several problems. Pass one of them: fit.solution_[i].")
     return data.point(fit.solution_, "The fit's solution_")

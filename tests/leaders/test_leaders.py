@@ -180,3 +180,31 @@ def test_mistakes_are_named():
     ):
         with pytest.raises(error, match=words):
             attempt()
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_huge_bounds_and_slight_gains_without_limit(exact):
+    x, y, followers = tracking(0, 6)
+    for most in 1e9, 1e20:
+        leader = ep.Agent([x], cp.Maximize(x * (6 - y)), [x >= 0, x <= most])
+        assert_allclose(solve(leader, followers, 3, exact=exact)[1].objective_, 9)
+    with pytest.warns(ConvergenceWarning, match="infeasible"):
+        solve(ep.Agent([x], cp.Maximize(y), [x <= 1e9, y >= 6.01]), followers, 3, exact=exact)
+    with pytest.warns(ConvergenceWarning, match="unbounded"):
+        fit = solve(ep.Agent([x], cp.Maximize(y * (6 - y) + 1e-7 * x)), followers, 3, exact=exact)[1]
+    assert fit.bound_ == (np.inf if exact else None)
+
+
+def test_a_follower_is_not_held_at_a_poor_local_optimum():
+    x, y = cp.Parameter(value=-0.5, bounds=[-1, 1]), cp.Variable(bounds=[-2, 2])
+    followers = ep.Model([ep.Agent([y], cp.Minimize(x * y - y**2))])
+    with pytest.warns(ConvergenceWarning, match="a follower gains by a large move"):
+        game, fit = solve(ep.Agent([x], cp.Maximize(x + y)), followers)
+    assert followers.at({x: game.value(fit, x)}).regret([game.value(fit, y)]) < 1e-9
+
+
+def test_leaders_start_outside_a_constraint_that_they_share():
+    ahead, total = cp.Parameter(2, nonneg=True, value=[5, 5]), cp.Variable()
+    leaders = [ep.Agent([ahead[i]], cp.Maximize(ahead[i] * (12 - total)), [total <= 4]) for i in range(2)]
+    game, fit = solve(leaders, ep.Model(conditions=[(total, total - cp.sum(ahead))]), 2)
+    assert_allclose(game.value(fit, total), 4)

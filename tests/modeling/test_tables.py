@@ -186,3 +186,20 @@ def test_a_point_at_a_kink_that_cannot_hold_it():
     x = cp.Variable(2)
     model = ep.Model([ep.Agent([x], cp.Minimize(cp.norm(x) + cp.sum_squares(x - 3)))])
     assert model.table(model.pack({x: 0}))["miss"].min() > 0.1
+
+
+def test_names_tell_apart_axes_with_the_same_labels():
+    distance = pd.DataFrame([[0.0, 1], [2, 3]], pd.Index(["a", "b"], name="from"), pd.Index(["a", "b"], name="to"))
+    for data, wanted in (distance.T, distance), (distance.T.stack(), distance), (distance["b"], [[1, 1], [3, 3]]):
+        x = ep.variable(*distance.axes)
+        assert_allclose(ep.Model(conditions=[(x, x)]).pack({x: data}), np.ravel(wanted))
+    x = ep.variable(distance.stack().index)
+    assert_allclose(ep.Model(conditions=[(x, x)]).pack({x: distance.T.stack()}), [0, 1, 2, 3])
+
+
+def test_the_same_hours_in_another_zone():
+    hours = pd.date_range("2030-10-27", periods=5, freq="h", tz="Europe/Berlin")
+    x = ep.variable(hours)
+    assert_allclose(
+        ep.Model(conditions=[(x, x)]).pack({x: pd.Series(range(5), hours.tz_convert("UTC"))[::-1]}), range(5)
+    )

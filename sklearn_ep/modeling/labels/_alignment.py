@@ -27,14 +27,24 @@ def numbers_of(data: Any, title: str) -> Any:
         raise ValueError(f"{title} must hold only numbers: {error}") from None
 
 
+def _names(axis: Axis) -> list[Any]:
+    return list(getattr(axis, "names", [None]))
+
+
 def _order(given: Axis, wanted: Axis, title: str) -> Any:
     """Return the place in ``given`` of each wanted label."""
-    if wanted is None or are_same(given, wanted):
+    if wanted is None or (are_same(given, wanted) and len(_names(given)) == 1):
         return slice(None)
     require_distinct(given, title)
-    places = {label: place for place, label in enumerate(given)}
-    order = [places.pop(label, -1) for label in wanted]
-    faults = [f"has the unknown label {listing(places)}"] if places else []
+    if _names(given) != _names(wanted) and None not in _names(wanted) and set(_names(given)) == set(_names(wanted)):
+        given = given.reorder_levels(_names(wanted))
+    if type(given) is type(wanted) is not tuple:  # pandas knows equal times in different zones
+        order = given.get_indexer(wanted)
+    else:
+        places = {label: place for place, label in enumerate(given)}
+        order = np.array([places.get(label, -1) for label in wanted])
+    unknown = np.setdiff1d(np.arange(len(given)), order)
+    faults = [f"has the unknown label {listing(given[k] for k in unknown)}"] if unknown.size else []
     if -1 in order:
         faults.append(f"lacks {listing(label for label, place in zip(wanted, order) if place < 0)}")
     if faults:
@@ -43,7 +53,9 @@ def _order(given: Axis, wanted: Axis, title: str) -> Any:
 
 
 def _likeness(given: Axis, wanted: Axis) -> float:
-    """Return the share of two axes' labels that they have in common."""
+    """Return the share of two axes' labels that they have in common, or more than all if they have one name."""
+    if _names(given) == _names(wanted) != [None]:
+        return 2.0
     if wanted is None or are_same(given, wanted):
         return float(wanted is not None)
     return len(set(given) & set(wanted)) / len({*given, *wanted})
@@ -52,7 +64,8 @@ def _likeness(given: Axis, wanted: Axis) -> float:
 def aligned(data: Any, shape: tuple[int, ...], axes: Axes, title: str) -> Any:
     """Return labelled data as an array that broadcasts to a labelled leaf, and anything else as it is.
 
-    A Series may run along one axis of the leaf, or have a level for each. A DataFrame may be transposed.
+    A Series may run along one axis of the leaf, or have a level for each. A DataFrame may be transposed. Names of
+    axes and levels decide which is which, and without them the labels do.
     """
     given = data_axes(data)
     if not given or not is_labelled(axes):
@@ -72,7 +85,10 @@ def aligned(data: Any, shape: tuple[int, ...], axes: Axes, title: str) -> Any:
         for axis, size, depth in zip(axes, shape, depths):
             labels: list[Any] = [label if depth > 1 else (label,) for label in (range(size) if axis is None else axis)]
             entries = [entry + label for entry in entries for label in labels]
-        return numbers[_order(given[0], tuple(entries), title)].reshape(shape)
+        names = [name for axis in axes for name in _names(axis)]
+        has_names = None not in names and len(set(names)) == len(names) and set(names) == set(_names(given[0]))
+        levels = given[0].reorder_levels(names) if has_names else given[0]
+        return numbers[_order(levels, tuple(entries), title)].reshape(shape)
     if len(given) > len(shape):
         raise ValueError(f"{title} has shape {numbers.shape}, but shape {shape} is needed.")
     places = max(  # the axes with the same labels; of equals the last, as in broadcasting

@@ -253,16 +253,29 @@ def regrets(instance: Instance, x: Array) -> Array:
     """Return the most that each agent is found to gain by any move."""
     suspect = _not_convex(instance, x, _own_blocks(instance.system, _jacobian(instance, x))[0], _FAR)
     lengths = instance.lengths(x)
-    return np.array([_regret(Choice(instance, party, x, lengths), search) for party, search in enumerate(suspect)])
+    return np.array(
+        [_best_reply(Choice(instance, party, x, lengths), search)[0] for party, search in enumerate(suspect)]
+    )
 
 
-def _regret(choice: Choice, search: bool) -> float:
+def distant_reply(instance: Instance, x: Array) -> Array | None:
+    """Return x after a large move that gains, if a search finds one for an agent whose problem is not convex."""
+    suspects = _not_convex(instance, x, _own_blocks(instance.system, _jacobian(instance, x))[0], _FAR)
+    for party in np.flatnonzero(suspects).tolist():
+        gain, moved = _best_reply(choice := Choice(instance, party, x, instance.lengths(x)), True)
+        if gain > choice.noise / _SHORT_MOVE:
+            return complete(instance.system, instance.parameters, choice.joint(moved))
+    return None
+
+
+def _best_reply(choice: Choice, search: bool) -> tuple[float, Array]:
+    """Return the largest gain that is found, and the choice that makes it."""
     here = choice.x[choice.own]
     sampled = best_starts(choice.tried, here, choice.sizes, choice.lower, choice.upper) if search else []
-    gains = [0.0]
+    found = [(0.0, here)]
     for gain, start in (choice.tried(here)[0], here), *sampled:
         status, reached = choice.stationary(start)
         if status == "infeasible" and not search:  # a convex problem with no optimum is unbounded
-            return np.inf
-        gains += [gain, choice.tried(reached)[0]]
-    return max(gains)
+            return np.inf, here
+        found += [(gain, start), choice.tried(reached)]
+    return max(found, key=lambda pair: pair[0])
