@@ -33,10 +33,14 @@ def beside_scip(family):
 
 def large():
     *statement, least = tolls(0)
-    hourly = sum(timed(ep.Stackelberg(*bidder(0, 30, 24, slice(h, h + 1))))[0].objective_ for h in range(24))
+    hourly = [
+        sum(timed(ep.Stackelberg(*bidder(seed, 30, 24, slice(h, h + 1))))[0].objective_ for h in range(24))
+        for seed in (2, 3)
+    ]
     for name, game, reference in (
         ("A toll on each of 76 roads, 24 origins", statement, least),
-        ("A bidder over 24 hours on 30 buses", bidder(0, 30, 24), hourly),
+        ("A bidder over 24 hours on 30 buses", bidder(2, 30, 24), hourly[0]),
+        ("The same on another grid", bidder(3, 30, 24), hourly[1]),
         *((f"Two taxes on {count} firms", taxes(0, count), None) for count in (10, 100)),
         *((f"A bidder on {count} buses", bidder(0, count), None) for count in (30, 300)),
     ):

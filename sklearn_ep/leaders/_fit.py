@@ -66,9 +66,9 @@ class Fit:
 
     def _limit(self) -> str:
         """Return the status of a fit that may not go on, or ""."""
-        return (
-            "max_time" if self._replies.time_for_search() <= 0 else "max_iter" if self.n_iter >= self._max_iter else ""
-        )
+        if self._replies.time_for_search() <= 0:
+            return "max_time"
+        return "max_iter" if self.n_iter >= self._max_iter else ""
 
     def _best(self, outcomes: list[Outcome]) -> Outcome:
         """Return the first outcome that is as good as any, and of those one that has converged."""
@@ -87,7 +87,8 @@ class Fit:
             if best.cost == np.inf or (moved := replies.after_distant_reply(best.w)) is None:
                 break
             self._has_refused = True
-            outcomes = [each._replace(cost=np.inf) if np.allclose(each.w, best.w) else each for each in outcomes]
+            are_same = [np.allclose(each.w / replies.sizes, best.w / replies.sizes) for each in outcomes]
+            outcomes = [each._replace(cost=np.inf) if same else each for each, same in zip(outcomes, are_same)]
             if attempt < self._n_starts and not self._limit():
                 with suppress(OutOfTime):
                     start = replies.sampled(leader, moved, is_near=True)
@@ -107,6 +108,10 @@ class Fit:
                 if outcome.status == "diverged" and outcome is self._best([*outcomes, *starts]):
                     break
         best = self._winner(leader, [*outcomes, *starts])
+        may_scan = n_starts > 1 and best.status == "converged" and best.cost < np.inf and not self._limit()
+        if may_scan and (start := replies.scanned(leader, best, self._rng)) is not None:
+            self._record(leader, further := replies.search(leader, start, None, self._max_iter - self.n_iter))
+            best = self._winner(leader, [best, further]) if further.status != "max_time" else best
         if best.status in ("max_iter", "stalled") and best.cost < np.inf and not self._limit():
             self._record(leader, further := replies.search(leader, best, None, self._max_iter - self.n_iter))
             best = self._winner(leader, [further, best])
@@ -143,14 +148,14 @@ class Fit:
             found = replies.search(0, Outcome(proof.v * replies.sizes, np.inf, "stalled"), None, self._max_iter, True)
             self._record(0, found)
             best = self._winner(0, [best, found])
-        if proof.status in ("unbounded", "inforunbd") and best.cost < np.inf or best.status == "diverged":
+        if (proof.status in ("unbounded", "inforunbd") and best.cost < np.inf) or best.status == "diverged":
             return self._ending(0, best._replace(status="diverged"))._replace(bound=-np.inf)
         if best.cost == np.inf:
             ending = self._ending(0, best)._replace(bound=proof.bound)
             if proof.status == "infeasible":
                 return ending._replace(reason="no choice meets the constraints at an equilibrium of the followers")
             return ending._replace(status="max_time" if proof.status == "timelimit" else "stalled")
-        room = _CLEAR_GAIN * GAP * max(1.0, abs(best.cost))
+        room = GAP * (_CLEAR_GAIN + abs(best.cost))
         bound = min(proof.bound, best.cost) if proof.bound <= best.cost + room else -np.inf  # or our point refutes it
         if best.cost - bound <= room:
             return Ending(best.w, "converged", "", bound)

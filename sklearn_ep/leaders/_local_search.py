@@ -16,7 +16,7 @@ from ..engine._interrupts import deliver_interrupt
 from ..linalg._basics import fixed_direction
 from ..linalg._budget import Computed, check_time, time_left
 from ._scaled import Scaled
-from ._sqp import Result, minimise, polished
+from ._sqp import FEASIBLE, Result, minimise, polished
 
 _PENALTY_RISE = 10.0
 _SPREAD = 1.5  # of the logarithms of the weights of the pairs
@@ -64,20 +64,12 @@ class LocalSearch:
         weights /= np.maximum(1.0, problem.pairs.sides(v)[0] / _RELAXED_REACH)  # a bound may be huge
         last = self.n_iter + _RELAXED_STEPS
         while penalty <= _LARGEST_PENALTY and self.n_iter < last:
-            found = minimise(
-                problem,
-                result,
-                penalty * weights,
-                _ROUGH,
-                farthest,
-                self._counter(min(_ROUGH_STEPS, last - self.n_iter)),
-            )
+            may_go_on = self._counter(min(_ROUGH_STEPS, last - self.n_iter))
+            found = minimise(problem, result, penalty * weights, _ROUGH, farthest, may_go_on)
             if found.status != "diverged":
                 result = found
-                if (
-                    found.status == "infeasible"
-                    or np.minimum(*problem.pairs.sides(result.v)).max(initial=0.0) <= _ROUGH
-                ):
+                is_complementary = (np.minimum(*problem.pairs.sides(found.v)) <= _ROUGH).all()
+                if is_complementary or found.status == "infeasible":
                     break
             penalty *= _PENALTY_RISE
         return result.v
@@ -101,10 +93,10 @@ class LocalSearch:
             if result.status in ("diverged", "stalled", "max_iter") or self.best is None:
                 return "stalled" if result.status == "converged" else result.status
             has_gained = cost < before - self._tol
+            if point is None and result.status == "converged" and problem.values(result.v)[0] < cost - FEASIBLE:
+                return "stalled"  # it gains at a point that cannot be made exact
             if has_stepped_aside and not has_gained:
                 return "converged"
-            if point is None and problem.values(result.v)[0] < cost - _ROUGH and result.status == "converged":
-                return "stalled"
             descent = self._descent(self.best) if has_gained else None
             has_stepped_aside = descent is None
             on_bound = np.less(*problem.pairs.sides(self.best)) if descent is None else descent
@@ -133,6 +125,7 @@ class LocalSearch:
         lower[held] = upper[held] = 0.0
         both = np.flatnonzero((distances <= _ZERO) & (slacks <= _ZERO))
         count = both.size
+        g = np.where(lower < upper, g, 0.0)
         if not count or not g.any():
             return None
         places = np.arange(2 * count), np.r_[pairs.variable[both], pairs.slack[both]]
@@ -151,8 +144,10 @@ class LocalSearch:
             job = partial(milp, costs, constraints=rows, integrality=kinds, bounds=box, options=options)
             found = Computed(job, _SECONDS_PER_ENTRY * A.nnz).result
             check_time()
-            if found.x is None or found.fun > -np.sqrt(self._tol):
+            if found.x is not None and found.fun > -np.sqrt(self._tol):
                 return None
+        if found.x is None:
+            return None
         on_bound = distances < slacks
         on_bound[both] = found.x[v.size :] > 0.5
         return on_bound

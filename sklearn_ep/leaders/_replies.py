@@ -13,7 +13,7 @@ from .._jit import clock
 from ..engine._base_solver import fit_quietly
 from ..engine._interrupts import Cancellation
 from ..inference._solving import FAILURES
-from ..linalg._budget import OutOfTime, TooCostly, time_left, time_limit
+from ..linalg._budget import OutOfTime, TooCostly, check_time, time_left, time_limit
 from ..modeling._model import at_parameters, internals_of
 from ..modeling.replies._replies import distant_reply
 from ..solvers.auto._equilibrium_solver import EquilibriumSolver
@@ -38,6 +38,8 @@ _HOLDS = 1e-9  # of its terms: the violation of a leader's rule
 _WIDEST, _FARTHEST = 1e3, 1e9  # times its size: a range that samples fill, and how far the corners lie without one
 _STARTS = 2, 12  # the fewest and the most by default
 _EFFORT = 6000  # between those, the starts times the followers' unknowns
+_SCANNED = 6  # values of each choice in a scan
+_SCAN_EFFORT = 800_000  # the most solves of a scan, times the followers' unknowns
 _SAMPLES = 4  # for each start
 
 
@@ -50,25 +52,21 @@ class Outcome(NamedTuple):
     n_iter: int = 0
 
 
-def _sample(here: Array, lower: Array, upper: Array, sizes: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return two Latin hypercubes, and then two corners, which show whether the leader gains far away.
-
-    One hypercube fills the bounds. The other stays within the sizes of the data, which a bound may far exceed.
-    """
-    shares = [rng.permuted(np.tile(np.arange(n)[:, None], here.size), axis=0) for n in ((count + 1) // 2, count // 2)]
-    shares = [(each + rng.random(each.shape)) / max(len(each), 1) for each in shares]
-    fills = np.arange(count)[:, None] < len(shares[0])
+def _spread(
+    here: Array, lower: Array, upper: Array, sizes: Array, count: int, fills: bool, rng: np.random.Generator
+) -> Array:
+    """Return a Latin hypercube. It stays within the sizes of the data, unless it ``fills`` bounds that are not huge."""
+    strata = rng.permuted(np.tile(np.arange(count)[:, None], here.size), axis=0)
     reach = sizes * 10 ** rng.uniform(-0.5, 1, (count, 1))
     low = np.where(fills & (here - lower <= _WIDEST * sizes), lower, np.maximum(lower, here - reach))
     high = np.where(fills & (upper - here <= _WIDEST * sizes), upper, np.minimum(upper, here + reach))
-    corners = here + _FARTHEST * sizes * np.array([[-1], [1]])[: 2 * (count > _SAMPLES)]
-    return np.clip(np.vstack([low + np.vstack(shares) * (high - low), corners]), lower, upper)
+    return np.clip(low + (strata + rng.random(strata.shape)) / max(count, 1) * (high - low), lower, upper)
 
 
 class Replies:
     """The searches of one fit. ``time_for_search`` gives the seconds that are left for them."""
 
-    def __init__(self, game: Stackelberg, tol: float, seconds: float) -> None:
+    def __init__(self, game: Stackelberg, units: Array, tol: float, seconds: float) -> None:
         self.leaders, self.program, self._followers = parts_of_game(game)
         self._tol = tol
         self.margin = time_left() - seconds if seconds < np.inf else 0.0  # for checking the last points
@@ -80,7 +78,7 @@ class Replies:
             found = self.equilibrium(self.first)
         self.has_first = found is not None  # whether the followers have an equilibrium at the first start
         self.first = self.first if found is None else found
-        self.sizes, self.outputs = sizes_of(program, self.leaders.instance.stated_scaling.variables, self.first)
+        self.sizes, self.outputs = sizes_of(program, units, self.first)
 
     @property
     def usual_starts(self) -> int:
@@ -155,7 +153,10 @@ class Replies:
         total = (count - 1) * _SAMPLES
         here, lower, upper, sizes = (each[own] for each in (first.w, program.lower, program.upper, self.sizes))
         found = []
-        for choices in _sample(here, lower, upper, sizes, total, rng):
+        samples = [_spread(here, lower, upper, sizes, total // 2, fills, rng) for fills in (True, False)]
+        if total > _SAMPLES:  # two corners show whether the leader gains far away
+            samples.append(np.clip(here + _FARTHEST * sizes * np.array([[-1], [1]]), lower, upper))
+        for choices in np.vstack(samples):
             w = first.w.copy()
             w[own] = choices
             if self.time_for_search() > 0:
@@ -171,6 +172,30 @@ class Replies:
             distances = [min(np.abs((each.w - other.w)[own] / sizes).sum() for other in chosen) for each in found]
             chosen.append(found.pop(0 if len(chosen) <= count // 2 else int(np.argmax(distances))))
         return chosen
+
+    def scanned(self, leader: int, best: Outcome, rng: np.random.Generator) -> Outcome | None:
+        """Return a start that differs from the best point where other values of single choices gain, if any do.
+
+        Many choices, such as a bid for each hour, have too many combinations for whole starts to cover. This takes
+        many solves, so it is only for affine followers.
+        """
+        program = self.program
+        own = program.choices[program.owner == leader]
+        if own.size < 2 or self.leaders.system.operator.degree > 1:
+            return None
+        most = _SCAN_EFFORT // self.leaders.size // _SCANNED
+        here = base = best
+        with suppress(OutOfTime), time_limit(self.time_for_search()):
+            here = base = self.sampled(leader, best.w)  # the followers may break a tie otherwise than the leader would
+            for place in rng.permutation(own)[:most, None]:
+                at, lower, upper, size = (each[place] for each in (here.w, program.lower, program.upper, self.sizes))
+                for value in _spread(at, lower, upper, size, _SCANNED, True, rng):
+                    check_time()
+                    w = here.w.copy()
+                    w[place] = value
+                    if (found := self.sampled(leader, w)).cost < here.cost - self._tol:
+                        here = found
+        return None if here is base else here
 
     def search(
         self, leader: int | None, start: Outcome, number: int | None, max_iter: int, is_last: bool = False

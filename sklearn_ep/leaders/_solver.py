@@ -139,8 +139,9 @@ class StackelbergSolver(BaseEstimator):
         if input_warning := internals_of(followers)[0].input_warning():
             warnings.warn(input_warning, stacklevel=2)
         rng = np.random.default_rng(self.random_state)
+        units = leaders.instance.stated_scaling.variables  # outside the time limit, since nothing works without them
         with safe_interrupts(), np.errstate(all="ignore"), time_limit(seconds * (1 + _OVERTIME) + BRIEF):
-            replies = Replies(problem, tol, seconds)
+            replies = Replies(problem, units, tol, seconds)
             n_starts = n_starts or replies.usual_starts
             is_alone = program.n_leaders == 1
             with tqdm(

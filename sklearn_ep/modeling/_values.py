@@ -139,7 +139,7 @@ def solution_of(fit: Any, data: ProblemData) -> Array:
         return data.point(fit, "The point")
     if not hasattr(fit, "solution_"):
         raise NotFittedError(f"This {type(fit).__name__} has no solution_: call fit(model), or take best_estimator_.")
-    if hasattr(fit, "objective_"):
+    if hasattr(fit, "bound_") and not hasattr(fit, "residual_"):
         raise ValueError("This is the fit of a Stackelberg game. Ask the game, as in game.value(fit, of).")
     if isinstance(fit.solution_, list):
         raise ValueError("This fit holds the solutions of several problems. Pass one of them: fit.solution_[i].")
