@@ -1,6 +1,9 @@
 """Textbook models as an economist first writes them, from the default start, against answers found otherwise."""
 
+import warnings
+
 import cvxpy as cp
+import games
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -261,3 +264,11 @@ def test_many_markets_whose_costs_are_steep_at_zero():
     total = 1 + q.sum(axis=0)
     loss = costs + 0.15 * np.sqrt(q) + 2 * q / total + 2 * np.log(total) - choke
     assert np.abs(np.minimum(q, loss)).max() < 1e-7
+
+
+def test_a_saddle_beside_bounds_with_large_multipliers_is_left():
+    """Newton's method meets it on its way. A test that let the controls off their bounds saw no gain there."""
+    case = games.random_game("cars", 1402843)
+    with warnings.catch_warnings(action="ignore"):
+        fit = ep.SemismoothNewton(x0=case.x0).fit(case.problem)
+    assert fit.converged_ == (case.error(fit.solution_) < 1e-6)

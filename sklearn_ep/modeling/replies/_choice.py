@@ -14,6 +14,7 @@ from ...kkt._system import ROUNDING
 from ...problems._affine import AffineVI
 from ...problems._variational import VariationalInequality
 from ...solvers.auto._equilibrium_solver import EquilibriumSolver
+from ...verify._tolerances import NEGLIGIBLE
 from ..conditions._constraints import polyhedron
 from ..conditions._instance import Instance, stored
 from ..conditions._start import complete
@@ -62,23 +63,28 @@ class Choice:
         """Move a choice onto the constraints, and return what it gains and where it lies. Failure gains −∞.
 
         The rules that ``active`` marks are kept as tight as they are at x, so that the move follows their curves.
+        So is each bound that the choice has not left, since leaving it would cost as much as the curvature gains.
         """
         equal = self._equal
         allowed = self._allowed
         sizes = self.sizes
+        lower, upper = self.lower, self.upper
         if active is not None:
+            here = self.x[self.own]
+            stays = (choice == here) & (np.minimum(here - lower, upper - here) <= NEGLIGIBLE * sizes)
+            lower, upper = np.where(stays, here, lower), np.where(stays, here, upper)
             equal = equal | active[self._binding]
             allowed = np.where(equal, self._excess, allowed)
         with suppress(ValueError, SubproblemError):  # the tangent constraints leave no room
             for _ in range(_RESTORING):
-                point = self.joint(choice := np.clip(choice, self.lower, self.upper))
+                point = self.joint(choice := np.clip(choice, lower, upper))
                 values = self._function(point)
                 excess = np.where(np.isneginf(values[1:]), -1.0, values[1:] - allowed)
                 if (np.where(equal, np.abs(excess), excess) <= self._leeway).all():
                     return (-np.inf if np.isnan(values[0]) else self.cost - values[0]), choice
                 slopes = self._function.jacobian(point)[1:][:, self.own]
                 b = slopes @ choice - excess
-                tangents = polyhedron(slopes @ sp.diags_array(sizes), b, equal, self.lower / sizes, self.upper / sizes)
+                tangents = polyhedron(slopes @ sp.diags_array(sizes), b, equal, lower / sizes, upper / sizes)
                 choice = sizes * tangents.project(choice / sizes)
         return -np.inf, choice
 
