@@ -51,9 +51,9 @@ def pairs():
     ours, points = per("n_iter_", ep.HybridNoExtrapolation, market, 100_000), rng.normal(size=(100, 5))
     limits = np.ones((1, 5)), np.array([5.0] * 5 + [np.inf]), np.array([-5.0] * 5 + [-1.0])
     hessian, label = np.eye(5) + 0.2 * market.Q, "`HybridNoExtrapolation` iteration, Example 2"
-    yield label, ours, "its program in DAQP", per_call(lambda c: daqp.solve(hessian, c, *limits), points)
+    yield label, ours, "its subproblem in DAQP", per_call(lambda c: daqp.solve(hessian, c, *limits), points)
     by_cvxpy = parametrised(5, lambda y: cp.quad_form(y, market.Q) / 10, lambda y: [cp.sum(y) >= -1, y >= -5, y <= 5])
-    yield label, ours, "its program in cvxpy", per_call(by_cvxpy, points)
+    yield label, ours, "its subproblem in cvxpy", per_call(by_cvxpy, points)
 
     for name, problem in (
         ("dense, 1,000 variables", ep.datasets.make_harker_pang(1000)),
@@ -76,7 +76,7 @@ def pairs():
         ):
             ours, points = per("n_prox_", ep.Extragradient, problem, 30), rng.normal(size=(50, dim))
             by_hand = parametrised(dim, objective, constraints)
-            yield f"`{name}` program, {dim} variables", ours, "parametrised cvxpy", per_call(by_hand, points)
+            yield f"`{name}` subproblem, {dim} variables", ours, "parametrised cvxpy", per_call(by_hand, points)
 
 
 def operator_shares():

@@ -70,7 +70,7 @@ def main(seed=0):
     with threadpool_limits(1):
         header = ["Variables", "Values of F", "Time", "Time in F", "Peak of arrays", "Error"]
         table(header, (without_a_matrix(n, seed) for n in (2000, 20_000)))
-        table(["Variables", "Nearest lasso", "One program in cvxpy", "Ratio"], (lasso(n, seed) for n in (10, 40)))
+        table(["Variables", "Nearest lasso", "One subproblem in cvxpy", "Ratio"], (lasso(n, seed) for n in (10, 40)))
 
 
 if __name__ == "__main__":

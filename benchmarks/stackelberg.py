@@ -53,4 +53,4 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         timed(ep.Stackelberg(*taxes(0)))  # compiles
         table(["Family", "Optimum found", "Time", "SCIP", "Times as fast"], map(beside_scip, FAMILIES))
-        table(["Game", "Unknowns", "Starts", "Time", "Status", "From the reference"], large())
+        table(["Game", "Unknowns", "Searches", "Time", "Status", "From the reference"], large())
