@@ -208,3 +208,11 @@ def test_leaders_start_outside_a_constraint_that_they_share():
     leaders = [ep.Agent([ahead[i]], cp.Maximize(ahead[i] * (12 - total)), [total <= 4]) for i in range(2)]
     game, fit = solve(leaders, ep.Model(conditions=[(total, total - cp.sum(ahead))]), 2)
     assert_allclose(game.value(fit, total), 4)
+
+
+@pytest.mark.parametrize("nudge", [0, 2e-16, -2e-16, 4e-16])
+def test_the_best_choice_leaves_the_follower_one_point(nudge):
+    x, y = cp.Parameter(2, value=[0, 0], bounds=[0, 1]), cp.Variable(2, nonneg=True)
+    rule = cp.sum(y) <= 0.3 - np.array([0.1 * (1 + nudge), 0.7]) @ x
+    game, fit = solve(ep.Agent([x], cp.Maximize(cp.sum(x))), ep.Model([ep.Agent([y], cp.Maximize(y[0]), [rule])]), 2)
+    assert_allclose(game.value(fit, x), [1, 2 / 7])

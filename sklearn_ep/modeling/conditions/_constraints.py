@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import NO_BOUND, Array, Matrix
+from ...kkt._system import ROUNDING
 from ...linalg._basics import EPS, dense, scale_rows
 from ...linalg._convex_solvers import Program, by_highs
 from ...sets import Box, Polyhedron
@@ -23,6 +24,8 @@ def stated_rows(system: System, parameters: Any) -> tuple[Matrix, Array]:
     A = rows.jacobian(origin) if system.rows.size else sp.csr_array((0, system.dim))
     A.eliminate_zeros()
     b = -rows(origin)
+    noise = ROUNDING * np.nan_to_num(rows.term_sizes(origin, with_data=True), posinf=0.0)
+    b[np.abs(b) < noise] = 0.0  # or its sign could leave the set empty
     b[(b >= NO_BOUND) & ~system.equal[system.rows]] = np.inf
     return A, b
 

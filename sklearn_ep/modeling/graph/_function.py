@@ -120,10 +120,13 @@ class BoundFunction:
     def __call__(self, x: Array) -> Array:
         return self.nodes(x)[self.function.outputs]
 
-    def term_sizes(self, x: Array) -> Array:
-        """Return for each output the sum of the sizes of its terms, with sums and products multiplied out."""
+    def term_sizes(self, x: Array, with_data: bool = False) -> Array:
+        """Return for each output the sum of the sizes of its terms, with sums and products multiplied out.
+
+        A formula of parameters alone counts as one term, unless ``with_data``.
+        """
         sizes = np.abs(self.nodes(x))
-        add_up_sizes(self.function.tape, self.function.moving, sizes)
+        add_up_sizes(self.function.tape, self.function.tape.order if with_data else self.function.moving, sizes)
         return sizes[self.function.outputs]
 
     def underflows(self, x: Array, chosen: Array) -> bool:
