@@ -11,7 +11,7 @@ from sklearn.utils import Bunch
 from .._inputs import Array
 from .._jit import clock
 from ..engine._base_solver import fit_quietly
-from ..engine._interrupts import Cancellation
+from ..engine._interrupts import Cancellation, deliver_interrupt
 from ..inference._solving import FAILURES
 from ..linalg._budget import OutOfTime, TooCostly, check_time, time_left, time_limit
 from ..modeling._model import at_parameters, internals_of
@@ -159,6 +159,7 @@ class Replies:
         for choices in np.vstack(samples):
             w = first.w.copy()
             w[own] = choices
+            deliver_interrupt()
             if self.time_for_search() > 0:
                 with suppress(OutOfTime), time_limit(self.time_for_search()):
                     found.append(self.sampled(leader, w))
@@ -168,9 +169,13 @@ class Replies:
         least = min(each.cost for each in (first, *near))
         found = [each for each in found if each.cost < least - self._tol] + near
         chosen = [first]
-        while found and len(chosen) < count:
-            distances = [min(np.abs((each.w - other.w)[own] / sizes).sum() for other in chosen) for each in found]
-            chosen.append(found.pop(0 if len(chosen) <= count // 2 else int(np.argmax(distances))))
+        points = np.array([each.w[own] / sizes for each in found]).reshape(len(found), own.size)
+        distances = np.full(len(found), np.inf)  # from the nearest start so far
+        for place in range(min(len(found), count - 1)):
+            distances = np.minimum(distances, np.abs(points - chosen[-1].w[own] / sizes).sum(axis=1))
+            best = place if place < count // 2 else int(np.argmax(distances))
+            chosen.append(found[best])
+            distances[best] = -1.0
         return chosen
 
     def scanned(self, leader: int, best: Outcome, rng: np.random.Generator) -> Outcome | None:

@@ -195,7 +195,7 @@ class KKTCriterion(Criterion):
         terms, data = system.terms(z, np.abs(z), self._units().variables)
         if system.affine:
             data += self._constants
-        elif (has_run_off := np.abs(z) > limits.RUNAWAY * self._units().variables).any():
+        elif (has_run_off := ~system.is_multiplier & (np.abs(z) > limits.RUNAWAY * self._units().variables)).any():
             # Nothing holds it there if it has no part in the equations that must hold, as when its effect has vanished.
             must_hold = (system.natural(z, G) == G) & (data > 0)
             shares = column_peaks(system.jacobian(z), must_hold / np.where(must_hold, data, 1.0)) * np.abs(z)

@@ -157,11 +157,17 @@ def test_limits_keep_an_equilibrium_and_a_bound():
 def test_ctrl_c(n_jobs):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
-    solver = ep.StackelbergSolver(10**4, n_jobs=n_jobs, max_iter=10**7)
+    solver = ep.StackelbergSolver(100, n_jobs=n_jobs)
     game = ep.Stackelberg(*leader_games.taxes(0))
-    threading.Timer(0.5, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        solver.fit(game)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    timer = threading.Timer(1.0, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    timer.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solver.fit(game)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, before)
     assert not hasattr(solver, "solution_")
 
 
