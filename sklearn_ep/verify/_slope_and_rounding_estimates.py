@@ -117,7 +117,8 @@ class Equations:
         low = 0.0
         high = 1.0
         found = None
-        for halving in range(limits.EDGE_HALVINGS):
+        extra = int(np.log2(max(1.0, np.abs(self.x - start).max())))  # x may have run far past the edge
+        for halving in range(limits.EDGE_HALVINGS + extra):
             share = (low + high) / 2 if halving else 0.0
             try:
                 there = Equations(self.data, self.geometry.clip(start + share * (self.x - start)), self.work)
